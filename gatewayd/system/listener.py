@@ -20,11 +20,13 @@ class Listener:
         free_a_descriptor: Callable[[], bool],
         failed: Callable[[str, str], None],
         most_in_a_turn: int = 1,
+        emptied: Callable[[], None] = lambda: None,
     ) -> None:
         """`accepted` is called with each connection and its peer's address.
 
         `free_a_descriptor` is called when none is left, and returns whether it has closed anything. `failed` is
-        called with the cause and the cure when a connection has to be left waiting.
+        called with the cause and the cure when a connection has to be left waiting. `emptied` is called when a turn
+        finds that no further connection waits.
         """
         self._loop = loop
         self._socket = sock
@@ -32,6 +34,7 @@ class Listener:
         self._free_a_descriptor = free_a_descriptor
         self._failed = failed
         self._most_in_a_turn = most_in_a_turn
+        self._emptied = emptied
         sock.setblocking(False)
         loop.watch(sock, READ, self._accept_some)
 
@@ -44,7 +47,10 @@ class Listener:
         """Returns whether a connection was accepted."""
         try:
             sock, peer = self._socket.accept()
-        except (BlockingIOError, ConnectionError):
+        except BlockingIOError:
+            self._emptied()
+            return False
+        except ConnectionError:
             return False
         except OSError as error:
             if error.errno != errno.EMFILE or not self._free_a_descriptor():

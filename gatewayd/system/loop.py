@@ -110,9 +110,9 @@ class Loop:
             else:
                 root._epoll.unregister(descriptor)
 
-    def pause(self, file: Watchable) -> None:
-        """Stops watching for PAUSE_S. This is for a descriptor that is ready, but can't be served."""
-        self._root._pause(file.fileno())
+    def pause(self, file: Watchable, duration_s: float = PAUSE_S) -> None:
+        """Stops watching for a while, as for a descriptor that is ready, but can't be served."""
+        self._root._pause(file.fileno(), duration_s)
 
     def later(self, delay_s: float, callback: Callback) -> Timer:
         return self._root._schedule(delay_s, Timer(callback, self._on_error))
@@ -211,7 +211,7 @@ class Loop:
 
     def _watch_failed(self, descriptor: int, watch: _Watch, error: Exception) -> None:
         if self._watched.get(descriptor) is watch:
-            self.call(lambda: self._pause(descriptor))
+            self.call(lambda: self._pause(descriptor, PAUSE_S))
         self._contain(error, watch.on_error)
 
     def _contain(self, error: Exception, on_error: ErrorHandler) -> None:
@@ -232,7 +232,7 @@ class Loop:
         else:
             self._urgent.pop(descriptor, None)
 
-    def _pause(self, descriptor: int) -> None:
+    def _pause(self, descriptor: int, duration_s: float) -> None:
         def resume() -> None:
             if descriptor in self._paused:
                 self._register(descriptor, self._watched[descriptor])
@@ -240,7 +240,7 @@ class Loop:
         if descriptor in self._watched and descriptor not in self._paused:
             self._paused.add(descriptor)
             self._epoll.unregister(descriptor)
-            self.later(PAUSE_S, resume)
+            self.later(duration_s, resume)
 
     def _schedule(self, delay_s: float, timer: Timer) -> Timer:
         due = time.monotonic() + delay_s

@@ -2,8 +2,12 @@
 
 Handshakes are limited in number, in time, and in their share of the processor. Where they compete, an address from
 which a client has proved itself before comes first, and then the address that has the fewest handshakes open.
+
+An address whose handshakes have only ever failed is a suspect. Suspects have a much smaller share, so that a flood
+costs the other clients next to nothing.
 """
 
+import math
 import ssl
 import time
 from collections import Counter
@@ -13,15 +17,16 @@ from socket import socket
 from gatewayd.modbus.slave.refusals import Refusal
 from gatewayd.system.loop import READ, WRITE, Loop, Timer
 from gatewayd.tls import refusals
+from gatewayd.tls.processor_share import ProcessorShare
 
 MAX_OPEN = 64
 TIMEOUT_S = 10
-# Handshakes may take this part of a core. After a quiet time, they may use the processor for _BURST_S without a pause.
-_CPU_SHARE = 0.1
-_BURST_S = 0.25
+# All handshakes may take the first part of a core, and those of suspects the second.
+_SHARE = 0.1
+_SUSPECTS_SHARE = 0.01
 # A client that needs more steps than this is sending its bytes a few at a time.
 _USUAL_MOST_STEPS = 8
-_MAX_PROVEN_HOSTS = 1024
+_MAX_HOSTS_KEPT = 1024
 _CHECK_TIMEOUTS_S = 0.25
 
 
@@ -45,6 +50,22 @@ class Handshake:
         return self.socket
 
 
+class _RecentHosts:
+    """A set of addresses of limited size, which forgets the one that was added longest ago."""
+
+    def __init__(self) -> None:
+        self._hosts: dict[str, None] = {}
+
+    def __contains__(self, host: str) -> bool:
+        return host in self._hosts
+
+    def add(self, host: str) -> None:
+        self._hosts.pop(host, None)
+        self._hosts[host] = None
+        if len(self._hosts) > _MAX_HOSTS_KEPT:
+            del self._hosts[next(iter(self._hosts))]
+
+
 class Handshakes:
     def __init__(
         self, loop: Loop, completed: Callable[[Handshake], None], refused: Callable[[str, Refusal], None]
@@ -55,10 +76,17 @@ class Handshakes:
         self._refused = refused
         self.open: list[Handshake] = []  # The oldest comes first.
         self._open_by_host: Counter[str] = Counter()
-        self._proven_hosts: dict[str, None] = {}  # The one that proved itself longest ago comes first.
-        self._paid_until = 0.0  # At this time, all the processor time used so far is within the share.
+        self._proven_hosts = _RecentHosts()
+        self._failed_hosts = _RecentHosts()
+        self._share = ProcessorShare(_SHARE)
+        self._suspects_share = ProcessorShare(_SUSPECTS_SHARE)
         self._next_turn: Timer | None = None
+        self._next_turn_at = math.inf
         loop.every(_CHECK_TIMEOUTS_S, self._drop_late)
+
+    @property
+    def is_crowded(self) -> bool:
+        return len(self.open) >= MAX_OPEN
 
     def begin(self, context: ssl.SSLContext, sock: socket, host: str, port: int) -> None:
         handshake = Handshake(context, sock, host, port, self._loop.now + TIMEOUT_S)
@@ -75,29 +103,48 @@ class Handshakes:
         is_advancing = 0 < handshake.steps < _USUAL_MOST_STEPS
         return host in self._proven_hosts, -self._open_by_host[host], is_advancing, handshake.is_ready
 
+    def _is_suspect(self, handshake: Handshake) -> bool:
+        return handshake.host in self._failed_hosts and handshake.host not in self._proven_hosts
+
+    def _allowed_from(self, handshake: Handshake) -> float:
+        """A suspect waits only to begin. It may be a PLC that has been mended, and must then finish in time."""
+        if not handshake.steps and self._is_suspect(handshake):
+            return max(self._share.allowed_from, self._suspects_share.allowed_from)
+        return self._share.allowed_from
+
     def _wait_for(self, handshake: Handshake, events: int) -> None:
         def on_ready() -> None:
             self._loop.forget(handshake.socket)
             handshake.is_ready = True
-            self._plan_turn()
+            self._plan_turn(self._allowed_from(handshake))
 
         self._loop.watch(handshake.socket, events, on_ready)
 
-    def _plan_turn(self) -> None:
-        if self._next_turn is None:
-            pause_s = self._paid_until - _BURST_S / _CPU_SHARE - time.monotonic()
-            self._next_turn = self._loop.later(max(pause_s, 0), self._take_turn)
+    def _plan_turn(self, at: float) -> None:
+        """Makes sure that a turn comes by this monotonic time."""
+        if at >= self._next_turn_at:
+            return
+        if self._next_turn:
+            self._next_turn.cancel()
+        self._next_turn_at = at
+        self._next_turn = self._loop.later(max(at - time.monotonic(), 0), self._take_turn)
 
     def _take_turn(self) -> None:
-        self._next_turn = None
+        self._next_turn, self._next_turn_at = None, math.inf
+        now = time.monotonic()
         # Among equals the newest goes first, since under a flood it is the only one that can finish in time.
-        ready = [handshake for handshake in reversed(self.open) if handshake.is_ready]
-        if not ready:
-            return
+        allowed = [one for one in reversed(self.open) if one.is_ready and self._allowed_from(one) <= now]
+        if allowed:
+            self._step_and_charge(max(allowed, key=self._importance))
+        self._plan_turn(min((self._allowed_from(one) for one in self.open if one.is_ready), default=math.inf))
+
+    def _step_and_charge(self, handshake: Handshake) -> None:
         began = time.process_time()
-        self._step(max(ready, key=self._importance))
-        self._paid_until = max(self._paid_until, time.monotonic()) + (time.process_time() - began) / _CPU_SHARE
-        self._plan_turn()
+        self._step(handshake)
+        used_s = time.process_time() - began
+        self._share.charge(used_s)
+        if self._is_suspect(handshake):
+            self._suspects_share.charge(used_s)
 
     def _step(self, handshake: Handshake) -> None:
         handshake.is_ready = False
@@ -112,14 +159,8 @@ class Handshakes:
             self._drop(handshake, refusals.explain(error))
         else:
             self._remove(handshake)
-            self._note_proven(handshake.host)
+            self._proven_hosts.add(handshake.host)
             self._completed(handshake)
-
-    def _note_proven(self, host: str) -> None:
-        self._proven_hosts.pop(host, None)
-        self._proven_hosts[host] = None
-        if len(self._proven_hosts) > _MAX_PROVEN_HOSTS:
-            del self._proven_hosts[next(iter(self._proven_hosts))]
 
     def _drop_late(self) -> None:
         while self.open and self.open[0].deadline <= self._loop.now:
@@ -128,6 +169,7 @@ class Handshakes:
     def _drop(self, handshake: Handshake, refusal: Refusal) -> None:
         self._remove(handshake)
         handshake.socket.close()
+        self._failed_hosts.add(handshake.host)
         self._refused(handshake.host, refusal)
 
     def _remove(self, handshake: Handshake) -> None:

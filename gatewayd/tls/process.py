@@ -33,6 +33,8 @@ _MAX_NAME_CHARS = 64
 # The kernel can't tell a PLC from a stranger, and turns away both while its queue is full. So emptying that
 # queue gets more turns than the handshakes do.
 _ACCEPTS_IN_A_TURN = 24
+# Waking up costs more than accepting does, so a flood's connections are left to gather in that queue for this long.
+_GATHER_S = 0.05
 
 
 class TlsProcess:
@@ -69,7 +71,7 @@ class TlsProcess:
             self._listener.close()
         self._listening = listening
         self._listener = Listener(
-            self._loop, listening, self._accept, lambda: False, self._accept_failed, _ACCEPTS_IN_A_TURN
+            self._loop, listening, self._accept, lambda: False, self._accept_failed, _ACCEPTS_IN_A_TURN, self._rest
         )
         self._allow = parse_networks(settings["allow"])
         self._credentials = Credentials("modbus.tls", *(Path(settings[key]) for key in ("certificate", "key", "ca")))
@@ -112,6 +114,10 @@ class TlsProcess:
         else:
             sock.close()
             self._note_refusal(str(host), refusals.NOT_READY if is_allowed else NOT_ALLOWED)
+
+    def _rest(self) -> None:
+        if self._handshakes.is_crowded:
+            self._loop.pause(self._listening, _GATHER_S)
 
     def _accept_failed(self, cause: str, cure: str) -> None:
         # When a reload moves the port, the daemon shuts the old socket down just before it sends the new one.

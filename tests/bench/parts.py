@@ -40,9 +40,9 @@ def all_pids(gateway):
     return [pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
 
 
-def reads_per_s(client, port):
-    """Runs the compiled `client` for a second, with one connection and one request at a time."""
-    return float(subprocess.check_output([client, str(port), "1", "1", "1"]))
+def reads_per_s(client, port, seconds=1):
+    """Runs the compiled `client` with one connection, and one request at a time."""
+    return float(subprocess.check_output([client, str(port), "1", "1", str(seconds)]))
 
 
 def p99(values):

@@ -1,5 +1,8 @@
 """A gateway with a TLS port, and its clients."""
 
+import contextlib
+import ssl
+
 from tests.certificates import Authority
 from tests.rig import Plc, until
 
@@ -24,3 +27,10 @@ def tls_plc(port, context, **options):
     plc = Plc(port, **options)
     plc.socket = context.wrap_socket(plc.socket, server_hostname="127.0.0.1")
     return plc
+
+
+def client_hello():
+    outgoing = ssl.MemoryBIO()
+    with contextlib.suppress(ssl.SSLWantReadError):
+        ssl.create_default_context().wrap_bio(ssl.MemoryBIO(), outgoing, server_hostname="gateway").do_handshake()
+    return outgoing.read()

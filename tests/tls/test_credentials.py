@@ -1,7 +1,6 @@
-"""What `check` and `doctor` say of certificates and keys, what a role is, and the limits on handshakes."""
+"""What `check` and `doctor` say of certificates and keys, and what a role is."""
 
 import contextlib
-import socket
 import ssl
 from datetime import UTC, datetime
 
@@ -11,13 +10,11 @@ from hypothesis import strategies as st
 
 from gatewayd.cli import main
 from gatewayd.config.credentials import Credentials
-from gatewayd.system.loop import Loop
-from gatewayd.tls import certificate, handshakes
+from gatewayd.tls import certificate
 from gatewayd.tls.credentials import Loaded
 from gatewayd.tools.doctor import credentials as doctor
 from gatewayd.tools.doctor.system import Account
 from tests.certificates import Authority, utf8_string
-from tests.rig import PATIENCE_S
 from tests.tls.site import add_tls
 
 
@@ -96,21 +93,3 @@ def test_doctor_judges_the_files_for_the_services_account(tmp_path):
     assert f"mqtt.key ({pair.key}) is unreadable for gatewayd" in found
     pair.key.chmod(0o644)
     assert [finding.kind for finding in doctor.findings(credentials, None)] == ["secret_exposed"]
-
-
-def test_a_crowd_loses_its_own_handshakes_and_each_one_runs_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(handshakes, "TIMEOUT_S", 0.1)
-    authority = Authority(tmp_path)
-    context = Loaded(Credentials("modbus.tls", *authority.issue("server"), authority.path), is_server=True).context
-    loop, refused = Loop(), []
-    table = handshakes.Handshakes(loop, pytest.fail, lambda host, refusal: refused.append((host, refusal.kind)))
-    with contextlib.ExitStack() as clients:
-        for host in ("plc", *["stranger"] * 99):
-            ours, theirs = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
-            clients.enter_context(theirs)
-            table.begin(context, ours, host, 0)
-        assert refused == [("stranger", "tls_crowded")] * (100 - handshakes.MAX_OPEN)
-        loop.every(0.01, lambda: table.open or loop.stop())
-        loop.later(PATIENCE_S, loop.stop)
-        loop.run()
-    assert len(refused) == 100 and ("plc", "tls_timeout") in refused
