@@ -1,11 +1,14 @@
 """Starts a child process as a copy of the daemon. It shares the daemon's modules, so it starts at once and is small."""
 
+import contextlib
 import ctypes
 import gc
 import os
+import pickle
 import signal
 import sys
 from collections.abc import Callable, Collection
+from typing import TypeVar
 
 from gatewayd.daemon.python import speaks_to_systemd
 
@@ -13,6 +16,8 @@ from gatewayd.daemon.python import speaks_to_systemd
 _PR_SET_PDEATHSIG = 1
 _PR_SET_NAME = 15
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+_Result = TypeVar("_Result")
 
 _prctl = ctypes.CDLL(None).prctl
 
@@ -44,6 +49,26 @@ class Forked:
     def kill(self) -> None:
         if self._status is None:
             os.kill(self.pid, signal.SIGKILL)
+
+
+def computed_in_a_fork(name: str, compute: Callable[[], _Result]) -> _Result:
+    """Waits for a fork to compute a result, so that the memory which the work touches is given back afterwards.
+
+    If the fork fails, the work is done in this process, where any error in it is then raised.
+    """
+    with contextlib.suppress(OSError), open(os.memfd_create(name), "w+b") as output:
+
+        def work() -> None:
+            pickle.dump(compute(), output)
+            output.flush()
+            os._exit(0)
+
+        _, wait_status = os.waitpid(Forked(name, work, [output.fileno()]).pid, 0)
+        if wait_status == 0:
+            output.seek(0)
+            result: _Result = pickle.load(output)
+            return result
+    return compute()
 
 
 def outlive_daemon() -> None:

@@ -338,6 +338,8 @@ def run(config: Config) -> None:
     # workers of a dialect that a reload adds import their own.
     for program_module in {programs.module(channel) for channel in config.channel.values()}:
         program_module.preload()
+    if config.mqtt:
+        MqttFeed.preload()
     installed.keep()
     log = Log(systemd.log_sink())
     try:

@@ -6,6 +6,7 @@ writes nothing to the image, and is no sign of a PLC.
 
 import contextlib
 import functools
+import importlib
 import socket
 import time
 from collections.abc import Mapping
@@ -16,13 +17,14 @@ from gatewayd.config.gateway import Config
 from gatewayd.config.mqtt import MqttConfig
 from gatewayd.daemon.channel import Channel, Places
 from gatewayd.daemon.collector import return_free_memory
-from gatewayd.daemon.forked import outlive_daemon
+from gatewayd.daemon.forked import computed_in_a_fork, outlive_daemon
 from gatewayd.daemon.log import Log
 from gatewayd.daemon.network_process import NetworkProcess, files_of
 from gatewayd.engine.link import Message
 from gatewayd.formats.image_layout import State, quality_mask
 from gatewayd.image.plc_side import PlcSide
 from gatewayd.messages.reporter import Level
+from gatewayd.mqtt.packed_tags import PackedTags
 from gatewayd.mqtt.samples import LIVE, Origin, Sample
 from gatewayd.system.late_import import import_at_first_use
 from gatewayd.system.loop import Loop
@@ -40,19 +42,23 @@ class _SampledImage:
 
     def __init__(self, channel: ChannelConfig, device: str | None) -> None:
         self.channel = channel
-        self.origin = Origin(channel.name, device, channel.devices[device].tags if device else channel.tags)
+        self._device = device
+        self._tags = channel.devices[device].tags if device else channel.tags
         self.last_sent: Sample | None = None
 
     @functools.cached_property
     def _outputs(self) -> list[range]:
-        return [tag.registers for tag in self.origin.tags.values() if tag.direction == "out"]
+        return [tag.registers for tag in self._tags.values() if tag.direction == "out"]
+
+    def origin(self) -> Origin:
+        return Origin(self.channel.name, self._device, PackedTags(self._tags))
 
     def sample(self, channels: Mapping[str, Channel], now: float) -> Sample:
-        channel = channels.get(self.origin.channel)
+        channel = channels.get(self.channel.name)
         # After a reload has changed the channel, its registers may mean something else than the process believes.
         if channel is None or channel.config is not self.channel:
             return Sample(State.STARTING.name.lower())
-        image = channel.devices[self.origin.device].image if self.origin.device else channel.image
+        image = channel.devices[self._device].image if self._device else channel.image
         image.refresh(now)
         output_quality = sum(quality_mask(registers) for registers in self._outputs if image.output_is_good(registers))
         outputs = image.outputs if output_quality else b""
@@ -68,6 +74,12 @@ def _state_of(image: PlcSide) -> str:
     return "silent" if (image.line or image).present else "no_device"
 
 
+def _import_process() -> None:
+    import_at_first_use("urllib.request")  # It takes 2 MB, and paho needs it only to find a SOCKS proxy.
+    importlib.import_module("gatewayd.mqtt.process")
+    importlib.import_module("encodings.idna")  # Looking up the broker's name would import it.
+
+
 class MqttFeed(NetworkProcess):
     def __init__(self, loop: Loop, log: Log, channels: Mapping[str, Channel], places: Places) -> None:
         super().__init__("mqtt", loop, log, _SILENCE_LIMIT_S)
@@ -75,6 +87,12 @@ class MqttFeed(NetworkProcess):
         self._places = places
         self._settings: MqttConfig | None = None
         self._images: list[_SampledImage] = []
+
+    @staticmethod
+    def preload() -> None:
+        """Imports the process's modules in the daemon. Importing them after the fork copies many of its pages."""
+        with contextlib.suppress(Exception):  # The process meets the same error, and reports it.
+            _import_process()
 
     def apply(self, config: Config) -> None:
         """Starts or stops the process. It is replaced if its settings, its files or a channel's settings changed."""
@@ -102,12 +120,21 @@ class MqttFeed(NetworkProcess):
         super()._start()
 
     def _work(self, daemon: socket.socket) -> None:
-        import_at_first_use("urllib.request")  # It takes 2 MB, and paho needs it only to find a SOCKS proxy.
-        from gatewayd.mqtt.process import MqttProcess
+        _import_process()
+        from gatewayd.mqtt.process import MqttProcess, new_format
+        from gatewayd.mqtt.records import RetainedTopics
 
-        assert self._settings
+        settings = self._settings
+        assert settings
+
+        def read_tags() -> tuple[list[Origin], RetainedTopics]:
+            origins = [image.origin() for image in self._images]
+            return origins, RetainedTopics(self._places.state_dir, new_format(settings).retained_topics(origins))
+
+        # Python writes a count to each object that it reads, so reading the daemon's tags would copy all their pages.
+        origins, topics = computed_in_a_fork("gw-mqtt-tags", read_tags)
         outlive_daemon()  # The process then marks every retained value bad, and ends.
-        process = MqttProcess(self._settings, [image.origin for image in self._images], *self._places, daemon)
+        process = MqttProcess(settings, origins, topics, self._places.runtime_dir, daemon)
         return_free_memory()
         process.run()
 

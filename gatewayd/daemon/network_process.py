@@ -1,7 +1,7 @@
 """Keeps the MQTT process or the TLS process running, and holds what it reports for `status`.
 
-Only those processes read keys and passwords, or import the libraries for them. Workers are forked from the daemon, and
-would inherit whatever it had read.
+Only those processes read keys and passwords. Workers are forked from the daemon, and would inherit whatever it had
+read.
 """
 
 import os

@@ -1,6 +1,5 @@
 """The JSON format: a retained message for each tag, for each channel's and device's state, and for the gateway's."""
 
-import functools
 import json
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -9,18 +8,19 @@ from gatewayd.mqtt.publication import Publication
 from gatewayd.mqtt.samples import LIVE, OFFLINE, Origin, Sample, changed_readings
 
 # `%` begins an escape, and `$` begins the level that has the state.
-_RESERVED = "/+#%$"
+_RESERVED = frozenset("/+#%$")
 _STATE_LEVEL = "$state"
 
 _as_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
-@functools.cache
 def topic_level(name: str) -> str:
     """Returns a name as one level of a topic. Different names give different levels.
 
     Characters that are not printable are escaped too, since a broker closes the connection for some of them.
     """
+    if name.isprintable() and _RESERVED.isdisjoint(name):
+        return name
     return "".join(one if one.isprintable() and one not in _RESERVED else _escaped(one) for one in name)
 
 
@@ -44,7 +44,7 @@ class JsonFormat:
         topics = {self._status_topic}
         for origin in origins:
             prefix = self._prefix(origin)
-            topics.update(prefix + level for level in (_STATE_LEVEL, *map(topic_level, origin.tags)))
+            topics.update(prefix + level for level in (_STATE_LEVEL, *map(topic_level, origin.tags.names)))
         return topics
 
     def before_values(self, now: float) -> Iterator[Publication]:
@@ -53,8 +53,8 @@ class JsonFormat:
     def changes(self, origin: Origin, before: Sample | None, sample: Sample, now: float) -> Iterator[Publication]:
         prefix = self._prefix(origin)
         time = datetime.fromtimestamp(now, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-        for name, tag, value in changed_readings(origin, before, sample):
-            payload = {"value": value, "good": value is not None, "unit": tag.unit, "time": time}
+        for name, form, value in changed_readings(origin, before, sample):
+            payload = {"value": value, "good": value is not None, "unit": form.unit, "time": time}
             yield Publication(prefix + topic_level(name), _as_json(payload).encode(), is_retained=True)
         if before is None or before.state != sample.state:
             payload = {"state": sample.state, "good": sample.state == LIVE, "time": time}

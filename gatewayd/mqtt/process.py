@@ -29,27 +29,33 @@ _LEAVE_TIMEOUT_S = 2
 _TURN_S = 0.02
 
 
+def new_format(config: MqttConfig, birth_death_number: int = 0) -> PayloadFormat:
+    if config.format == "sparkplug":
+        return SparkplugFormat(config.own_topic, birth_death_number)
+    return JsonFormat(config.own_topic)
+
+
 class MqttProcess:
     def __init__(
-        self, config: MqttConfig, origins: list[Origin], runtime_dir: Path, state_dir: Path, daemon: socket.socket
+        self,
+        config: MqttConfig,
+        origins: list[Origin],
+        topics: RetainedTopics,
+        runtime_dir: Path,
+        daemon: socket.socket,
     ) -> None:
         self._config = config
         self._origins = origins
         self._daemon = daemon
         self._sampler = Sampler(daemon, len(origins), config.every_ms / 1000)
         self._birth_death_number = BirthDeathNumber(runtime_dir)
-        self._topics = RetainedTopics(state_dir, self._new_format().retained_topics(origins))
+        self._topics = topics
         self._credentials: Loaded | None = None
         self._broker: Broker | None = None
         self._schedule: PublishingSchedule | None = None
         self._problem: Finding | None = None
         self._reported_at = 0.0
         self._connections = self._published = 0
-
-    def _new_format(self) -> PayloadFormat:
-        if self._config.format == "sparkplug":
-            return SparkplugFormat(self._config.own_topic, self._birth_death_number.value)
-        return JsonFormat(self._config.own_topic)
 
     def run(self) -> None:
         retry_s = _FIRST_RETRY_S
@@ -82,7 +88,7 @@ class MqttProcess:
     def _connect_and_publish(self) -> None:
         """Returns when the daemon stops, dies or stands still. Raises BrokerLost and UnusableFile."""
         self._credentials = Loaded(self._config.credentials)
-        payloads = self._new_format()
+        payloads = new_format(self._config, self._birth_death_number.value)
         self._broker = broker = Broker(self._config, self._credentials, payloads.will(time.time()), self._received)
         if isinstance(payloads, SparkplugFormat):
             self._birth_death_number.advance()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from gatewayd.config.tags import Tag
 from gatewayd.formats.image_layout import FIRST_DATA_REGISTER, quality_mask
 from gatewayd.image import tags
+from gatewayd.mqtt.packed_tags import PackedTags
 
 LIVE = "live"
 OFFLINE = "offline"
@@ -16,12 +17,12 @@ class Origin(NamedTuple):
 
     channel: str
     device: str | None
-    tags: dict[str, Tag]
+    tags: PackedTags
 
 
 class TagReading(NamedTuple):
     name: str
-    tag: Tag
+    form: Tag
     value: bool | float | str | None  # This is None if the tag is bad.
 
 
@@ -52,10 +53,8 @@ class Sample(NamedTuple):
     def health(self) -> tuple[str, int, int]:
         return self.state, self.input_quality, self.output_quality
 
-    def good_bytes(self, tag: Tag) -> bytes | None:
-        """Returns the tag's registers, or None if it is bad."""
-        is_input = tag.direction == "in"
-        registers = tag.registers
+    def good_bytes(self, is_input: bool, registers: range) -> bytes | None:
+        """Returns a tag's registers, or None if it is bad."""
         if not (self.input_quality if is_input else self.output_quality) & quality_mask(registers):
             return None
         return (self.inputs if is_input else self.outputs)[2 * registers.start : 2 * registers.stop]
@@ -73,7 +72,8 @@ def _keeping(old: bytes, new: bytes, quality_bits: int) -> bytes:
 
 def changed_readings(origin: Origin, before: Sample | None, sample: Sample) -> Iterator[TagReading]:
     """Yields the tags whose value or quality differs from `before`, or all of them if that is None."""
-    for name, tag in origin.tags.items():
-        data = sample.good_bytes(tag)
-        if before is None or data != before.good_bytes(tag):
-            yield TagReading(name, tag, None if data is None else tags.plain(tag, data, is_exact=True))
+    for name, form, registers in origin.tags:
+        is_input = form.direction == "in"
+        data = sample.good_bytes(is_input, registers)
+        if before is None or data != before.good_bytes(is_input, registers):
+            yield TagReading(name, form, None if data is None else tags.plain(form, data, is_exact=True))

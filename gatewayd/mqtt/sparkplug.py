@@ -125,11 +125,11 @@ def _metric_timestamp(now: float) -> bytes:
 
 
 def _tag_metric(reading: TagReading, timestamp: bytes, is_birth: bool) -> bytes:
-    name, tag, value = reading
+    name, form, value = reading
     properties = _BAD_QUALITY if value is None else _GOOD_QUALITY
-    if is_birth and tag.unit:
-        properties += _property("engUnit", _Datatype.STRING, protobuf.string(_PropertyField.STRING, tag.unit))
-    return _metric(name, _datatype(tag), value, timestamp, properties)
+    if is_birth and form.unit:
+        properties += _property("engUnit", _Datatype.STRING, protobuf.string(_PropertyField.STRING, form.unit))
+    return _metric(name, _datatype(form), value, timestamp, properties)
 
 
 class SparkplugFormat:

@@ -13,9 +13,8 @@ from tests.rig import until
 
 CHANNELS, TAGS = 20, 500
 SECONDS, ROUNDS = 30, 9
-TAG_TABLE = "[.tags]\n" + "".join(f"t{number} = {{ register = {12 + number} }}\n" for number in range(TAGS))
 # Every tag changes twice a second, so each pass of the publisher finds all of them changed.
-COUNTING = f"n = (n or 0) % 65535 + 1 for number = 0, {TAGS - 1} do gw.set('t' .. number, n) end"
+COUNTING = "n = (n or 0) % 65535 + 1 for number = 0, {last} do gw.set('{channel}_t' .. number, n) end"
 
 
 def add_one_channel(gateway):
@@ -24,8 +23,11 @@ def add_one_channel(gateway):
 
 def add_many_tags(gateway):
     gateway.channel(BUSY_SCRIPT, keys="cycle_ms = 1")
-    for number in range(CHANNELS):
-        gateway.channel(COUNTING, f"c{number}", f"unit = {2 + number}\ncycle_ms = 500", tables=TAG_TABLE)
+    for index in range(CHANNELS):
+        name = f"c{index}"
+        tags = "".join(f"{name}_t{number} = {{ register = {12 + number} }}\n" for number in range(TAGS))
+        script = COUNTING.format(last=TAGS - 1, channel=name)
+        gateway.channel(script, name, f"unit = {2 + index}\ncycle_ms = 500", tables=f"[.tags]\n{tags}")
 
 
 def memory_mb(folder, add_channels, table):

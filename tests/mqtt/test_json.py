@@ -1,5 +1,6 @@
 """JSON over MQTT, between the real daemon and mosquitto."""
 
+import contextlib
 import json
 import os
 import re
@@ -212,6 +213,19 @@ def test_tls_with_a_client_certificate_and_a_password_that_nothing_shows(gateway
     broker.subscriber().wait_for("site/main/weight", value=5)
 
     assert "ssword" not in (gateway.log + json.dumps(gateway.status())).replace("password_file", "")
+    gateway.channel(CONSTANT + " -- edited", tables=WEIGHT)
+    assert gateway.reload().returncode == 0
     status = gateway.status()
     pids = status["pid"], status["channels"]["main"]["pid"], status["mqtt"]["pid"]
-    assert ["/_ssl." in Path(f"/proc/{pid}/maps").read_text() for pid in pids] == [False, False, True]
+    assert [has_in_memory(pid, "right-pässword".encode()) for pid in pids] == [False, False, True]
+
+
+def has_in_memory(pid, secret):
+    writable = re.findall(r"(?m)^(\w+)-(\w+) rw.p", Path(f"/proc/{pid}/maps").read_text())
+    with open(f"/proc/{pid}/mem", "rb", buffering=0) as memory:
+        for start, end in writable:
+            # A region may have been given back since the list was read.
+            with contextlib.suppress(OSError):
+                if secret in os.pread(memory.fileno(), int(end, 16) - int(start, 16), int(start, 16)):
+                    return True
+    return False

@@ -1,6 +1,7 @@
 """The settings, the topics and the rate, without a broker."""
 
 import json
+import os
 import struct
 import subprocess
 import sys
@@ -13,9 +14,11 @@ from hypothesis import strategies as st
 
 from gatewayd.config.load import load
 from gatewayd.config.tags import Tag
+from gatewayd.daemon.forked import computed_in_a_fork
 from gatewayd.messages.problems import Refused
 from gatewayd.mqtt import schedule
 from gatewayd.mqtt.json_format import JsonFormat, topic_level
+from gatewayd.mqtt.packed_tags import PackedTags
 from gatewayd.mqtt.records import RetainedTopics
 from gatewayd.mqtt.samples import LIVE, Origin, Sample, changed_readings
 
@@ -60,7 +63,7 @@ def test_a_name_stays_one_level_and_can_be_read_back(name):
 
 
 def published_float32(number):
-    origin = Origin("main", None, {"total": Tag(12, "float32")})
+    origin = Origin("main", None, PackedTags({"total": Tag(12, "float32")}))
     (reading,) = changed_readings(origin, None, Sample(LIVE, bytes(24) + struct.pack(">f", number), 0b11))
     return reading.value
 
@@ -74,6 +77,35 @@ def test_a_float32_is_published_as_the_plc_reads_it(number):
 
 def test_a_float32_gets_no_needless_digits():
     assert published_float32(230.1) == 230.1
+
+
+def test_tags_that_differ_in_one_key_keep_their_own_values():
+    tags = {
+        'plain "\\ я': Tag(12),
+        "next": Tag(13),
+        "signed": Tag(12, "int16"),
+        "swapped": Tag(12, order="BADC"),
+        "scaled": Tag(12, scale=0.5),
+        "in grams": Tag(12, unit="g"),
+        "written": Tag(12, direction="out"),
+        "short": Tag(13, "string", length=1),
+        "long": Tag(13, "string", length=2),
+    }
+    sample = Sample(LIVE, bytes(24) + b"\xff\x00AB", 0b11, bytes(24) + b"\x00\x07", 0b1)
+    readings = list(changed_readings(Origin("main", None, PackedTags(tags)), None, sample))
+    assert [one.name for one in readings] == list(tags)
+    assert [one.value for one in readings] == [0xFF00, 0x4142, -256, 0x00FF, 32640, 0xFF00, 7, "A", "AB"]
+    assert [one.name for one in readings if one.form.unit] == ["in grams"]
+
+
+def test_work_that_fails_in_a_fork_is_done_in_this_process():
+    own_pid = os.getpid()
+
+    def pid_unless_forked():
+        return own_pid if os.getpid() == own_pid else os._exit(1)
+
+    assert computed_in_a_fork("test", os.getpid) != own_pid
+    assert computed_in_a_fork("test", pid_unless_forked) == own_pid
 
 
 @pytest.fixture
@@ -98,7 +130,7 @@ def test_online_is_repeated_after_each_keepalive_while_the_daemon_answers(clock)
 
 def test_values_keep_to_the_rate_but_quality_does_not_wait(clock):
     sampler = SimpleNamespace(rounds=0, latest=[], times=[0], period_s=0.25)
-    origins = [Origin("main", None, {"level": Tag(12), "other": Tag(13)})]
+    origins = [Origin("main", None, PackedTags({"level": Tag(12), "other": Tag(13)}))]
     publishing = schedule.PublishingSchedule(JsonFormat("site"), origins, sampler, SLOW, [])
 
     def published_at(second, value, is_other_good=False):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from gatewayd.config.tags import Tag
 from gatewayd.formats.image_layout import quality_mask
 from gatewayd.image import tags
+from gatewayd.mqtt.packed_tags import PackedTags
 from gatewayd.mqtt.samples import LIVE, Origin, Sample
 from gatewayd.mqtt.sparkplug import SparkplugFormat
 from tests.mqtt.scale import SCALE, WEIGHT
@@ -91,7 +92,8 @@ def test_every_type_arrives_as_itself(codec, keys, value, datatype):
     tag = Tag(12, **keys)
     data = tags.encode(tag, value.encode() if isinstance(value, str) else value)
     sample = Sample(LIVE, bytes(24) + data, quality_mask(tag.registers))
-    [birth] = SparkplugFormat("plant/press", 0).changes(Origin("bus", "meter", {"a/b": tag}), None, sample, 2.5)
+    origin = Origin("bus", "meter", PackedTags({"a/b": tag}))
+    [birth] = SparkplugFormat("plant/press", 0).changes(origin, None, sample, 2.5)
     [metric] = codec.decode(birth.payload)["metrics"]
     assert birth.topic == "spBv1.0/plant/DBIRTH/press/bus.meter"
     assert (metric["name"], metric["type"], metric["timestamp"]) == ("a/b", datatype, 2500)
@@ -99,7 +101,7 @@ def test_every_type_arrives_as_itself(codec, keys, value, datatype):
 
 
 def test_seq_wraps_after_255(codec):
-    payloads, origin = SparkplugFormat("plant/press", 0), Origin("main", None, {})
+    payloads, origin = SparkplugFormat("plant/press", 0), Origin("main", None, PackedTags({}))
     births = [next(payloads.changes(origin, None, Sample(LIVE), 0)) for _ in range(258)]
     assert [codec.decode(birth.payload)["seq"] for birth in births[254:]] == [254, 255, 0, 1]
 
