@@ -60,6 +60,8 @@ def _set_up_this_copy(root: Path) -> Iterator[str]:
 
 def _start(installed_unit: Path) -> None:
     from gatewayd.config.load import load
+    from gatewayd.tools.doctor.system import System
+    from gatewayd.tools.doctor.wiring import changed_polarity
 
     unit = machine.service_property("FragmentPath")
     if Path(unit).resolve() != installed_unit.resolve():  # On Bookworm, systemd says /lib for /usr/lib.
@@ -70,9 +72,12 @@ def _start(installed_unit: Path) -> None:
         print("the service is disabled, and stays so; start it with `sudo systemctl enable --now gatewayd`")
         return
     try:
-        load(DEFAULT_CONFIG)
+        config = load(DEFAULT_CONFIG)
     except Refused:  # A daemon that still serves the PLC is not stopped for one that can't start.
         print("installed, but not started anew; mend the following, then `sudo systemctl restart gatewayd`", flush=True)
         raise
+    for name, channel in config.channel.items():
+        for finding in changed_polarity(System(), channel.serial):  # The wrong polarity would block the bus.
+            print(f"{name}: {finding.what}. {finding.cure}")
     machine.restart()
     print(f"the service runs. Next: edit {DEFAULT_CONFIG}, then `sudo gatewayd reload` and `sudo gatewayd doctor`")

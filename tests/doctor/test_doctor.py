@@ -53,6 +53,13 @@ def test_mini_uart(pi, port, parity, level):
     assert found.startswith(level) and "dtoverlay=disable-bt" in found
 
 
+@pytest.mark.parametrize(("direction", "is_named"), [("rts", True), ("kernel", False), ("auto", False)])
+def test_the_polarity_that_an_upgrade_changes_is_named(pi, direction, is_named):
+    links = {"sys/class/tty/ttyS0/device": "sys/uart", "sys/uart/driver": "sys/bus/bcm2835-aux-uart"}
+    found = pi("ttyS0", links=links, mode="rs485", direction=direction)
+    assert any("must be reversed" in one for one in found) == is_named
+
+
 def usb(driver, tty="ttyUSB0"):
     """The links of an adapter that is used under its stable name, dev/by-id."""
     return {f"sys/class/tty/{tty}/device": "sys/usb", "sys/usb/driver": f"sys/bus/{driver}", "dev/by-id": f"dev/{tty}"}

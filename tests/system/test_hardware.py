@@ -4,7 +4,7 @@ import pytest
 
 from tests.system.image import SYSFS_LED_PIN
 from tests.system.pi import eventually
-from tests.system.service import BY_NEWLINE
+from tests.system.service import BY_NEWLINE, IDLE
 
 PIN = 17
 UART_DATA, UART_CONTROL = 0x3F201000, 0x3F201030
@@ -90,6 +90,15 @@ def test_mini_uart_is_named_by_doctor(pi, service):
     pi.run("systemctl stop gatewayd")
     found = pi.attempt("gatewayd doctor").stdout
     assert "mini UART, which has no parity" in found and "console" in found
+
+
+def test_an_upgrade_names_the_polarity_of_rts_on_the_mini_uart(pi, service):
+    service.configure(IDLE, device="/dev/ttyS1", serial='mode = "rs485"\ndirection = "rts"')
+    pi.run("mv /dev/ttyS1 /dev/console-uart")  # The service must not take the port that is the guest's console.
+    try:
+        assert "main: on the mini UART" in pi.run("gatewayd install")
+    finally:
+        pi.run("systemctl stop gatewayd && mv /dev/console-uart /dev/ttyS1")
 
 
 def test_scripts_led_changes_the_gpio_level_and_a_fault_blinks_red(pi, service):

@@ -28,7 +28,11 @@ def driver(system: System, serial: SerialConfig) -> Iterator[Finding]:
     else:
         for one in drivers.shortcomings(found, serial.device, serial.framing):
             yield Finding("warning" if one.is_serious else "hint", one.kind, one.what, as_sentence(one.cure))
-    if found.name == drivers.MINI_UART and serial.direction == "rts":
+    yield from changed_polarity(system, serial)
+
+
+def changed_polarity(system: System, serial: SerialConfig) -> Iterator[Finding]:
+    if serial.direction == "rts" and system.driver_of(serial.device).name == drivers.MINI_UART:
         what = f'on the mini UART, direction_active = "{serial.direction_active}" is the level at the RTS pin'
         cure = "A setting that was made for gatewayd 1.0.0, where it was the opposite level, must be reversed."
         yield Finding("hint", "rts_polarity", what, cure)
