@@ -11,7 +11,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from gatewayd.config.mqtt import MqttConfig
 from gatewayd.mqtt.publication import Publication
-from gatewayd.status.finding import Finding
+from gatewayd.status.finding import FindingError
 from gatewayd.tls.credentials import Loaded, in_words
 
 # Whatever waits in the socket grows old there, so little may wait.
@@ -20,10 +20,8 @@ _CHECK_NETWORK = "Check mqtt.broker, the network, and that the broker runs."
 _CHECK_TLS = "Check that the broker has TLS on this port, and whether it wants mqtt.certificate and mqtt.key."
 
 
-class BrokerLost(Exception):
-    def __init__(self, kind: str, what: str, cure: str) -> None:
-        super().__init__(what)
-        self.finding = Finding("error", kind, what, cure)
+class BrokerLost(FindingError):
+    """The connection to the broker could not be made, or has ended."""
 
 
 class Broker:

@@ -20,6 +20,14 @@ class Finding(NamedTuple):
     device: str | None = None  # the name of the device on a bus, if the finding is about a single one
 
 
+class FindingError(Exception):
+    """A failure that is reported as a finding."""
+
+    def __init__(self, kind: str, what: str, cure: str) -> None:
+        super().__init__(what)
+        self.finding = Finding("error", kind, what, cure)
+
+
 def subject(channel: str, device: str | None) -> str:
     """Returns the name that stands before a finding, which is also the name that commands take."""
     return f"{channel}.{device}" if device else channel

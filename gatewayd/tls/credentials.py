@@ -11,7 +11,7 @@ from typing import NoReturn
 from gatewayd.config.credentials import Credentials
 from gatewayd.messages import text
 from gatewayd.messages.problems import Refused
-from gatewayd.status.finding import Finding, as_sentence
+from gatewayd.status.finding import Finding, FindingError, as_sentence
 from gatewayd.tls import certificate
 from gatewayd.tls.certificate import Certificate
 
@@ -26,10 +26,8 @@ _SET_CLOCK = "Set the clock (`timedatectl`), and give the board a time server or
 _RELOAD = "then run `gatewayd reload`."
 
 
-class UnusableFile(Exception):
-    def __init__(self, kind: str, what: str, cure: str) -> None:
-        super().__init__(what)
-        self.finding = Finding("error", kind, what, cure)
+class UnusableFile(FindingError):
+    """A certificate, a key or a password can't be loaded."""
 
 
 class Loaded:

@@ -27,6 +27,7 @@ SMALL_BUS, FULL_BUS = 31, 247
 USUAL_BAUDRATE, HIGH_BAUDRATE = 9600, 38400
 # The cost of one device may be this many times higher on the full bus than on the small one.
 LINEAR = 1.25
+STATUS_CALLS = 21
 REPEATS = 3
 IDLE_S = 10
 _ONCE_AN_HOUR_MS = 3_600_000
@@ -188,6 +189,10 @@ class MeasuredBus:
         return self.cpu_s() - before
 
     def status_s(self):
+        """One call is too short to be measured well, and the first one fills caches."""
+        return statistics.median(self._one_status_s() for _ in range(STATUS_CALLS))
+
+    def _one_status_s(self):
         before = cpu_s(self.gateway.process.pid)
         devices = call(self.gateway.config, "status")["channels"]["main"]["devices"]
         assert len(devices) == self._count and all(device["live"] for device in devices.values())
