@@ -18,6 +18,7 @@ class Credentials(NamedTuple):
     key: Path | None
     ca: Path | None
     password_file: Path | None = None
+    uses_tls: bool = True  # TLS may need no file, since a broker's certificate can be from one of the system's CAs.
 
     @property
     def files(self) -> dict[str, Path]:

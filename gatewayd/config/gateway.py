@@ -70,9 +70,8 @@ class Config:
 
     @property
     def credentials(self) -> list[Credentials]:
-        """The certificates, keys and passwords of each table that has some."""
-        tables = [table for table in (self.modbus.tls, self.mqtt) if table]
-        return [table.credentials for table in tables if table.credentials.files]
+        """The certificates, keys and passwords of TLS and of MQTT, where these are configured."""
+        return [table.credentials for table in (self.modbus.tls, self.mqtt) if table]
 
     @property
     def default_channel(self) -> ChannelConfig | None:

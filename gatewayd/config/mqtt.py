@@ -89,7 +89,7 @@ class MqttConfig:
 
     @property
     def credentials(self) -> Credentials:
-        return Credentials("mqtt", self.certificate, self.key, self.ca, self.password_file)
+        return Credentials("mqtt", self.certificate, self.key, self.ca, self.password_file, self.broker.uses_tls)
 
     @property
     def own_topic(self) -> str:

@@ -55,11 +55,11 @@ class Loaded:
 
     def date_findings(self, now: datetime) -> list[Finding]:
         """Returns what is wrong with the certificates at this time, or with the clock that shows it."""
-        if not self._own and not self._trusted:
-            return []
         if now < EARLIEST_DATE:
-            what = f"the clock is not set (it shows {_shown(now)}), so no certificate can be verified"
-            return [Finding("error", "clock_unset", what, _SET_CLOCK)]
+            unset = f"the clock is not set (it shows {_shown(now)})"
+            if self._credentials.uses_tls:
+                return [Finding("error", "clock_unset", f"{unset}, so no certificate can be verified", _SET_CLOCK)]
+            return [Finding("warning", "clock_unset", f"{unset}, so the broker gets wrong times", _SET_CLOCK)]
         found = [finding for one in self._own for finding in self._check_dates("certificate", one, now)]
         if self._trusted:  # A file of CAs may keep old ones beside the present one, so only the best one counts.
             best = max(self._trusted, key=lambda one: (one.valid_from <= now <= one.valid_until, one.valid_until))

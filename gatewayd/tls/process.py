@@ -74,7 +74,8 @@ class TlsProcess:
             self._loop, listening, self._accept, lambda: False, self._accept_failed, _ACCEPTS_IN_A_TURN, self._rest
         )
         self._allow = parse_networks(settings["allow"])
-        self._credentials = Credentials("modbus.tls", *(Path(settings[key]) for key in ("certificate", "key", "ca")))
+        own, key, ca = (Path(settings[name]) for name in ("certificate", "key", "ca"))
+        self._credentials = Credentials("modbus.tls", own, key, ca)
         self._load(self._credentials)
         self._report()
 

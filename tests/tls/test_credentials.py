@@ -86,6 +86,17 @@ def test_the_clock_and_a_near_expiry_are_named(tmp_path):
     assert [finding.kind for finding in loaded.date_findings(datetime.now(UTC))] == ["certificate_expires"]
 
 
+@pytest.mark.parametrize(("scheme", "level"), [("mqtts", "error"), ("mqtt", "warning")])
+@pytest.mark.parametrize("command", ["check", "doctor"])
+def test_an_unset_clock_is_named_for_a_broker_that_needs_no_file(gateway, capsys, monkeypatch, scheme, level, command):
+    monkeypatch.setattr("gatewayd.tls.credentials.EARLIEST_DATE", datetime(9999, 1, 1, tzinfo=UTC))
+    gateway.channel("-- idle")
+    gateway.extra = f'[mqtt]\nbroker = "{scheme}://127.0.0.1"'
+    main([command, "-c", str(gateway.write_config())])
+    [line] = [line for line in "".join(capsys.readouterr()).splitlines() if "the clock is not set" in line]
+    assert ("warning" in line.lower()) == (level == "warning")
+
+
 def test_doctor_judges_the_files_for_the_services_account(tmp_path):
     pair = Authority(tmp_path).issue("server")
     credentials = Credentials("mqtt", *pair, None)
