@@ -12,6 +12,14 @@ _CALM_TICKS = 20
 _CALM_TICKS_AFTER_LOADING = 2
 _WARN_AFTER_TICKS = 10
 _WARN_EVERY_S = 600
+_BUSY_SCRIPT = (
+    "the script keeps the processor busy, so it runs without real-time priority until it calms down; "
+    "let it return or sleep, or raise cycle_ms"
+)
+_BUSY_CHANNEL = (
+    "the channel keeps the processor busy, so it runs without real-time priority until it calms down; "
+    "if this lasts, ask the devices less often, or raise cycle_ms"
+)
 
 
 def _set_priority(thread: int, priority: int) -> None:
@@ -27,7 +35,8 @@ class Realtime:
     it.
     """
 
-    def __init__(self, priority: int, cpu_share: float, log: Callable[[Level, str], None]) -> None:
+    def __init__(self, priority: int, cpu_share: float, log: Callable[[Level, str], None], has_script: bool) -> None:
+        self._warning = _BUSY_SCRIPT if has_script else _BUSY_CHANNEL
         self._priority = priority
         self._cpu_share = cpu_share
         self._log = log
@@ -103,8 +112,4 @@ class Realtime:
     def _warn_if_due(self, now: float) -> None:
         if self._busy_ticks >= _WARN_AFTER_TICKS and now - self._warned_at >= _WARN_EVERY_S:
             self._warned_at = now
-            self._log(
-                Level.WARNING,
-                "the script keeps the processor busy, so it runs without real-time priority until it "
-                "calms down; let it return or sleep, or raise cycle_ms",
-            )
+            self._log(Level.WARNING, self._warning)

@@ -74,7 +74,8 @@ class Worker:
         line = self._host.line
         self._spooler = Spooler(line, self._host.carryover, launch.spool, launch.held_port, self._outbox.share_port)
         self._pump = Pump(line, self._outbox.log_always, self._show_presence, self._spooler)
-        self._realtime = Realtime(launch.config.priority, launch.cpu_share, self._outbox.log_always)
+        has_script = bool(launch.config.script and not launch.config.driver)
+        self._realtime = Realtime(launch.config.priority, launch.cpu_share, self._outbox.log_always, has_script)
         self._runner = Runner(self._host)
         self._services = Services(self._host)
         self._calls = self._ticks = 0
