@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from gatewayd.cli.applied import as_the_daemon_names_it, has_same_settings
 from gatewayd.cli.options import DEFAULT_CONFIG, add_config_option
 from gatewayd.config.channel import ChannelConfig
 from gatewayd.config.gateway import Config
@@ -68,9 +69,8 @@ def _examine(config: Config, system: System) -> Iterator[tuple[str, Finding]]:
         what, _, cure = str(failure).partition("; ")
         yield "daemon", Finding("hint", "no_daemon", what, f"{cure[:1].upper()}{cure[1:]}.")
     daemon_pid = status.get("pid")
-    # The spelling of the file's path is part of each channel's settings, so the daemon's spelling is used.
-    if daemon_pid and Path(status["config"]) != config.path:
-        config = load(Path(status["config"]))
+    if daemon_pid:
+        config = as_the_daemon_names_it(config, status)
     # With no daemon running, the one to come is the service if this is its file, and else this user's.
     service_account = system.service_account() if config.path == DEFAULT_CONFIG else None
     daemon_account = system.account_of(daemon_pid) if daemon_pid else None
@@ -105,10 +105,9 @@ def _examine(config: Config, system: System) -> Iterator[tuple[str, Finding]]:
 
 
 def _is_loaded(channel: ChannelConfig, report: dict[str, Any]) -> bool:
-    loaded = report.get("loaded")
-    if not loaded or loaded["settings"] != channel.digest:
+    if not has_same_settings(channel, report):
         return False
     try:
-        return all(text.read(Path(file)).digest == digest for file, digest in loaded["files"].items())
+        return all(text.read(Path(file)).digest == digest for file, digest in report["loaded"]["files"].items())
     except Refused:
         return False

@@ -5,7 +5,9 @@ import contextlib
 import os
 import re
 import struct
+import sys
 
+from gatewayd.cli.applied import awaits_reload
 from gatewayd.cli.names import named_in_configuration
 from gatewayd.cli.options import DEFAULT_CONFIG, add_config_option
 from gatewayd.config.channel import ChannelConfig
@@ -19,7 +21,7 @@ from gatewayd.config.tags import Tag
 from gatewayd.daemon.client import call
 from gatewayd.formats.image_layout import DATA_BYTES
 from gatewayd.image import tags
-from gatewayd.messages.problems import UsageError
+from gatewayd.messages.problems import Failure, UsageError
 from gatewayd.messages.text import first_few, printable
 from gatewayd.polling import conversion
 from gatewayd.tools.plc_client import Client
@@ -70,8 +72,20 @@ def run(args: argparse.Namespace) -> int:
     is_forwarded = config is not None and any(unit_id in one.forwarded_units for one in config.channel.values())
     if is_forwarded and args.action in ("send", "receive"):
         raise UsageError(f"unit id {unit_id} is a forwarded node, which has no handshake; use read or write")
+    known = settings.tags if settings else {}
+    uses_tags = args.action in ("read", "write") and not _is_register(args.words, known)
+    if config and uses_tags and not args.host and awaits_reload(config, unit_id):
+        _object_to_unapplied_settings(args.action)
     with contextlib.closing(Client(address, unit_id, swaps_bytes, is_forwarded)) as client:
-        return actions[args.action](client, args, settings.tags if settings else {})
+        return actions[args.action](client, args, known)
+
+
+def _object_to_unapplied_settings(action: str) -> None:
+    """The files may give a tag other registers, or another type or order, than the daemon uses."""
+    cause, cure = "the channel's settings have changed since the daemon read them", "run `gatewayd reload` first"
+    if action == "write":
+        raise Failure(f"nothing was written, as {cause}; {cure}")
+    print(f"warning: {cause}, so the result may be wrong; {cure}", file=sys.stderr)
 
 
 def _address(args: argparse.Namespace, config: Config | None) -> Address:

@@ -76,6 +76,22 @@ def test_plc_reads_and_writes_registers_and_tags(gateway):
     assert gateway.cli("plc", "read", 20, 2, "--holding").stdout == "   20     16  0x0010\n   21  65535  0xFFFF\n"
 
 
+def test_plc_objects_to_tags_that_the_daemon_has_not_read(gateway, capsys):
+    def plc_command(words):
+        return main(["plc", *words.split(), "-c", str(gateway.config)]), capsys.readouterr().err
+
+    gateway.channel("gw.set('weight', 1)", tables=TAGS)
+    plc = gateway.start()
+    assert plc_command("read weight") == (0, "")
+    gateway.config.write_text(gateway.config.read_text().replace("CDAB", "ABCD"))
+    assert "run `gatewayd reload` first" in plc_command("read weight")[1]
+    assert plc_command("read 12") == (0, "")
+    status, error = plc_command("write WEIGHT 1")
+    assert (status, plc.holding(12, 2)) == (1, [0, 0]) and "nothing was written" in error
+    assert gateway.cli("reload").returncode == 0
+    assert plc_command("write WEIGHT 1") == (0, "") and plc.holding(12, 2) == [0, 10]
+
+
 @pytest.mark.parametrize("order", ["little", "big"])
 def test_plc_sends_and_receives(gateway, order):
     device = gateway.channel(ROOT / "scripts/transparent.lua", keys=f'byte_order = "{order}"')

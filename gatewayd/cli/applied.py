@@ -1,0 +1,35 @@
+"""Tells whether the running daemon has applied the settings that the configuration's files hold at present."""
+
+from pathlib import Path
+
+from gatewayd.config.channel import ChannelConfig
+from gatewayd.config.gateway import Config
+from gatewayd.config.load import load
+from gatewayd.daemon.client import call
+from gatewayd.messages.problems import Failure, Refused
+from gatewayd.status.finding import Report
+
+
+def as_the_daemon_names_it(config: Config, status: Report) -> Config:
+    """The spelling of the file's path is part of each channel's settings, so only the daemon's can be compared."""
+    path = Path(status["config"])
+    return config if path == config.path else load(path)
+
+
+def has_same_settings(channel: ChannelConfig, report: Report) -> bool:
+    """`report` is the channel's part of the status, and is empty if the daemon has no such channel."""
+    return bool(report.get("loaded", {}).get("settings") == channel.digest)
+
+
+def awaits_reload(config: Config, unit_id: int) -> bool:
+    """Whether the daemon serves this unit id by other settings than the files'. It is False if that can't be asked."""
+    try:
+        status = call(config.path, "status")
+        channels = as_the_daemon_names_it(config, status).channel
+    except (Failure, Refused):
+        return False
+    return any(
+        not has_same_settings(channel, status["channels"].get(name, {}))
+        for name, channel in channels.items()
+        if any(unit.unit == unit_id for unit in channel.units)
+    )
