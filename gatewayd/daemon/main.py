@@ -84,7 +84,8 @@ class Daemon:
         self._log(Level.WARNING, message)
 
     def _summary(self) -> str:
-        return report.summary(self._channels.values(), len(self._server.connections), self._addresses())
+        others = [process.problem for process in (self._tls, self._mqtt)]
+        return report.summary(self._channels.values(), others, len(self._server.connections), self._addresses())
 
     def _addresses(self) -> str:
         with_tls = f"{self._tls.address} (TLS)" if self._tls.address else None

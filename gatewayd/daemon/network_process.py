@@ -5,6 +5,7 @@ read.
 """
 
 import os
+import re
 import socket
 from typing import Any
 
@@ -29,6 +30,11 @@ _NICENESS = 5
 def files_of(settings: TlsConfig | MqttConfig | None) -> object:
     """Returns a value that changes whenever the table names other files, or one of them changes."""
     return (settings.credentials, settings.credentials.stamps()) if settings else None
+
+
+def _without_numbers(what: str) -> str:
+    """A finding that quotes the clock is still the same one a minute later."""
+    return re.sub(r"\d+", "", what)
 
 
 class NetworkProcess:
@@ -59,9 +65,20 @@ class NetworkProcess:
         """Deals with a message that is no report."""
         raise NotImplementedError
 
+    def status(self) -> dict[str, Any] | None:
+        """Returns this feature's part of the status, or None if it is not configured."""
+        raise NotImplementedError
+
     @property
     def is_running(self) -> bool:
         return self._child.process is not None
+
+    @property
+    def problem(self) -> str:
+        """The first error among the findings, or "" if there is none."""
+        status = self.status()
+        errors = [finding for finding in (status["findings"] if status else ()) if finding["level"] == "error"]
+        return f"{self._name}: {errors[0]['what']}" if errors else ""
 
     def check_files(self, settings: TlsConfig | MqttConfig | None, unusable: dict[str, list[str]]) -> None:
         """Raises Failure if a reload brings files that can't be used.
@@ -138,10 +155,10 @@ class NetworkProcess:
         self._report = report
         self._failure = None
         for finding in report["findings"]:
-            if finding["what"] not in self._logged:
+            if _without_numbers(finding["what"]) not in self._logged:
                 level = Level.ERROR if finding["level"] == "error" else Level.WARNING
                 self._log(level, f"{self._name}: {finding['what']}. {finding['cure']}")
-        self._logged = {finding["what"] for finding in report["findings"]}
+        self._logged = {_without_numbers(finding["what"]) for finding in report["findings"]}
 
     # What the `Child` reports.
 

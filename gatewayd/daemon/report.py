@@ -180,7 +180,7 @@ def trouble(channel: Channel) -> str:
     return "the device is silent" if channel.image.device_silent else ""
 
 
-def summary(channels: Collection[Channel], clients: int, address: object) -> str:
+def summary(channels: Collection[Channel], other_problems: list[str], clients: int, address: object) -> str:
     """Returns the line that `systemctl status` shows, with what is wrong first."""
     problems = []
     silent_devices = []
@@ -199,6 +199,7 @@ def summary(channels: Collection[Channel], clients: int, address: object) -> str
     problems = problems[:_MOST_IN_SUMMARY]
     if silent_devices:
         problems.append(f"no answer from {first_few(silent_devices, _MOST_IN_SUMMARY)}")
+    problems += [problem[:_LONGEST_REASON] for problem in other_problems if problem]
     counts = [f"{live_channels} of {len(channels)} channels live"]
     if all_devices := sum(len(channel.config.devices) for channel in channels):
         counts.append(f"{live_devices} of {all_devices} devices live")

@@ -14,6 +14,7 @@ from gatewayd.daemon.log import Log
 from gatewayd.daemon.network_process import NetworkProcess, files_of
 from gatewayd.engine.link import Message
 from gatewayd.messages.problems import Failure
+from gatewayd.messages.reporter import Level
 from gatewayd.modbus.slave import sockets
 from gatewayd.modbus.slave.refusals import Refusal
 from gatewayd.modbus.slave.server import Server
@@ -104,6 +105,11 @@ class TlsPort(NetworkProcess):
         except OSError as error:
             cure = "If this lasts, shorten modbus.allow."
             self._failed(f"its process did not take the settings ({error.strerror})", cure)
+
+    def _take_report(self, report: dict[str, Any]) -> None:
+        if report["ready"] and self.problem and not self._report.get("ready"):
+            self._log(Level.INFO, "tls: the port is ready again")
+        super()._take_report(report)
 
     def _handle(self, message: Message, descriptors: list[int]) -> None:
         if self._child.is_ending:

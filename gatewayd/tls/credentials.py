@@ -67,7 +67,7 @@ class Loaded:
         return found
 
     def _check_dates(self, key: str, one: Certificate, now: datetime) -> Iterator[Finding]:
-        named, clock = self._named(key), f"the clock shows {now:%Y-%m-%d}"
+        named, clock = self._named(key), f"the clock shows {_shown(now)}"
         if now < one.valid_from:
             what = f"{named} is not valid until {_shown(one.valid_from)}, and {clock}"
             yield Finding("error", "certificate_not_yet_valid", what, _SET_CLOCK)

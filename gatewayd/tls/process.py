@@ -93,11 +93,10 @@ class TlsProcess:
         self._report()
 
     def _report(self) -> None:
-        findings = [finding for finding in (self._load_failure, self._accept_failure) if finding]
-        if self._loaded:
-            findings += self._loaded.date_findings(datetime.now(UTC))
+        of_dates = self._loaded.date_findings(datetime.now(UTC)) if self._loaded else []
+        findings = [finding for finding in (self._load_failure, self._accept_failure, *of_dates) if finding]
         report = {
-            "ready": self._loaded is not None,
+            "ready": self._loaded is not None and not any(finding.level == "error" for finding in of_dates),
             "certificate_expires": self._loaded.expires_at if self._loaded else None,
             "handshakes": self._completed,
             "handshakes_failed": self._failed,

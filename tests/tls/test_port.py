@@ -119,6 +119,7 @@ def test_strangers_are_refused_with_the_reason_and_crowd_out_nobody(gateway, con
     for reason, context in strangers.items():
         assert is_refused(connect, port, context), reason
         wait_for_refusal(gateway, reason)
+        gateway.wait_for_log(reason)
     assert is_refused(connect, port, good, source="127.0.0.9")
     wait_for_refusal(gateway, "add it to modbus.allow")
     with socket.create_connection(("127.0.0.1", port)) as not_tls:
@@ -187,6 +188,23 @@ def test_reload_renews_certificates_and_roles_and_drops_no_client(gateway, conne
     assert gateway.status()["tls"] is None
     with pytest.raises(ConnectionRefusedError):
         connect(port, context)
+
+
+def test_a_certificate_outside_its_dates_shows_everywhere_until_it_is_renewed(gateway):
+    authority = add_tls(gateway)
+    authority.issue("server", days=(1, 99))
+    gateway.channel(SCRIPT, tables=TAGS)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(gateway.folder / "notify"))
+        systemd.settimeout(PATIENCE_S)
+        gateway.start(env=os.environ | {"NOTIFY_SOCKET": systemd.getsockname()})
+        until(lambda: b"STATUS=tls: modbus.tls.certificate" in systemd.recv(4096))
+    assert "gatewayd_tls_ready 0" in gateway.cli("status", "--format", "prometheus").stdout
+    assert re.search(r"not valid until .*, and the clock shows \S+ \d\d:\d\d UTC", gateway.log)
+    authority.issue("server")
+    assert gateway.reload().returncode == 0
+    gateway.wait_for_log("tls: the port is ready again")
+    assert gateway.status()["tls"]["ready"]
 
 
 def test_missing_key_stops_only_tls_and_no_other_process_ever_holds_it(gateway, connect):

@@ -5,7 +5,7 @@ It is kept by the client's IP address, since a client that is refused often conn
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from gatewayd.modbus.slave.refusals import Refusal
@@ -24,7 +24,7 @@ class _Record:
     latest: Refusal
     count: int = 0
     at: float = -math.inf
-    is_logged: bool = False
+    logged: set[str] = field(default_factory=set)  # This has the result of `_case_of` for each logged refusal.
 
 
 class ClientHistory:
@@ -45,13 +45,13 @@ class ClientHistory:
             oldest = next(iter(self._records))
             del self._records[oldest]
         if now - record.at >= _LOG_AGAIN_AFTER_S:
-            record.is_logged = False
+            record.logged.clear()
         record.latest = refusal
         record.at = now
         record.count += times
         self.total += times
-        if not record.is_logged and refusal.kind not in _NOT_LOGGED and self._has_room_in_log(now):
-            record.is_logged = True
+        if _case_of(refusal) not in record.logged and refusal.kind not in _NOT_LOGGED and self._has_room_in_log(now):
+            record.logged.add(_case_of(refusal))
             self._warn(_log_message(host, refusal))
 
     def _has_room_in_log(self, now: float) -> bool:
@@ -81,6 +81,15 @@ class ClientHistory:
             }
             for (host, kind), record in reversed(self._records.items())
         ]
+
+
+def _case_of(refusal: Refusal) -> str:
+    """Returns what tells refusals of one kind apart in the log.
+
+    A client that is being set up fails in one way after another, and the log must not stop at the first cure. Only
+    the few cures for TLS count, since the others quote the request, which may be a new one each time.
+    """
+    return refusal.cure if refusal.kind.startswith("tls_") else ""
 
 
 def _log_message(host: str, refusal: Refusal) -> str:
