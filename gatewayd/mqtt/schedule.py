@@ -15,6 +15,13 @@ from gatewayd.mqtt.samples import Origin, Sample
 
 # However often a subscriber asks for everything, it is published no more often than this.
 _MIN_REPEAT_S = 1
+# If the clock is set by more than this, the times that subscribers have are wrong, so everything is published again.
+_CLOCK_STEP_S = 5
+
+
+def _clock_offset_s() -> float:
+    """Returns a number that changes only when the clock is set."""
+    return time.time() - time.monotonic()
 
 
 class PublishingSchedule:
@@ -39,6 +46,7 @@ class PublishingSchedule:
         self._next_round = sampler.rounds + 2
         self._wants_everything = True
         self._everything_at = self._values_due = self._sign_of_life_at = -math.inf
+        self._clock_offset_s = _clock_offset_s()
 
     def received(self, payload: bytes) -> None:
         if self._payloads.asks_for_everything(payload):
@@ -53,6 +61,9 @@ class PublishingSchedule:
         return publication
 
     def _next_pass(self, now: float) -> Iterator[Publication]:
+        if abs(_clock_offset_s() - self._clock_offset_s) > _CLOCK_STEP_S:
+            self._clock_offset_s = _clock_offset_s()
+            self._wants_everything = True
         wants_everything = self._wants_everything and now >= self._everything_at + _MIN_REPEAT_S
         if not wants_everything and now < self._values_due:
             return self._changes(with_values=False)

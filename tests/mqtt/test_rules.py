@@ -110,8 +110,9 @@ def test_work_that_fails_in_a_fork_is_done_in_this_process():
 
 @pytest.fixture
 def clock(monkeypatch):
-    clock = SimpleNamespace(now=0)
-    monkeypatch.setattr(schedule, "time", SimpleNamespace(monotonic=lambda: clock.now, time=lambda: clock.now))
+    clock = SimpleNamespace(now=0, set_by=0)
+    times = SimpleNamespace(monotonic=lambda: clock.now, time=lambda: clock.now + clock.set_by)
+    monkeypatch.setattr(schedule, "time", times)
     return clock
 
 
@@ -143,6 +144,18 @@ def test_values_keep_to_the_rate_but_quality_does_not_wait(clock):
 
     history = [(0, 1), (1, 2), (2, 3, True), (60, 4), (61, 5), (62, None), (63, 6), (121, 7), (181, 7)]
     assert [published_at(*moment) for moment in history] == [[], [2], [], [], [5], [None], [6], [7], []]
+
+
+def test_a_steady_value_gets_a_new_time_when_the_clock_is_set(clock):
+    sampler = SimpleNamespace(rounds=0, latest=[Sample(LIVE, bytes(26), 1)], times=[0], period_s=0.25)
+    origins = [Origin("main", None, PackedTags({"level": Tag(12)}))]
+    publishing = schedule.PublishingSchedule(JsonFormat("site"), origins, sampler, SLOW, [])
+    years = []
+    for clock.now, clock.set_by in enumerate([0, 0, 0, 1, 1.8e9, 1.8e9, 1.8e9, 1.7e9, 1.7e9]):
+        sampler.rounds += 1
+        publications = iter(publishing.next_publication, None)
+        years += [json.loads(one.payload)["time"][:4] for one in publications if one.topic == "site/main/level"]
+    assert years == ["1970", "2027", "2023"]
 
 
 def test_a_deleted_topic_stays_listed_for_an_hour(tmp_path):
