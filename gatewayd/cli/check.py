@@ -18,6 +18,8 @@ from gatewayd.messages.problems import Problem, Refused
 from gatewayd.messages.text import printable
 from gatewayd.tls.credentials import examine
 from gatewayd.tools.doctor import libraries
+from gatewayd.tools.doctor.credentials import unreadable_for
+from gatewayd.tools.doctor.system import System
 
 EXAMPLE = """\
 gatewayd check -c gatewayd.toml
@@ -85,8 +87,10 @@ def _check_credentials(config: Config) -> tuple[list[Problem], list[Problem]]:
     """Returns what is wrong with the certificates, keys and passwords: the errors, and the warnings."""
     errors: list[Problem] = []
     warnings: list[Problem] = []
+    is_the_services = os.path.realpath(config.path) == os.path.realpath(DEFAULT_CONFIG)
+    account = System().service_account() if is_the_services else None
     for credentials in config.credentials:
-        for finding in examine(credentials):
+        for finding in [*examine(credentials), *(unreadable_for(account, credentials) if account else ())]:
             if finding.level == "error":
                 errors.append(Problem("", 0, f"{finding.what}. {finding.cure}"))
             else:

@@ -14,6 +14,7 @@ from gatewayd.config.profiles import apply_profiles
 from gatewayd.config.program_kinds import suffixes
 from gatewayd.config.schema import Built, KeyPath, dotted, suggest
 from gatewayd.config.serial import SerialConfig
+from gatewayd.messages.account import own_user
 from gatewayd.messages.problems import Problem, Refused, UsageError
 from gatewayd.messages.text import printable
 from gatewayd.system.shipped import shipped
@@ -38,7 +39,7 @@ def read_document(path: Path, extra: Path | None = None) -> Document:
     try:
         names = sorted(os.listdir(folder)) if folder.is_dir() else []
     except OSError as error:
-        raise Refused(Problem(str(folder), 0, f"{error.strerror}; let this user list the folder")) from None
+        raise Refused(Problem(str(folder), 0, f"{error.strerror}; let {own_user()} list the folder")) from None
     names = [name for name in names if name.lower().endswith(".toml") and not name.startswith(".")]
     if len(names) > MAX_FILES:
         raise Refused(Problem(str(folder), 0, f"this holds more than {MAX_FILES} files; join some of them"))
@@ -108,7 +109,7 @@ def complete(document: Document, at: KeyPath, channel: ChannelConfig) -> Channel
     files |= {("tags", name, "script"): tag.script for name, tag in channel.tags.items()}
     for key, path in files.items():
         if path and not os.path.isfile(path):
-            cure = "check the path, which starts at this file's folder, and that this user may read it"
+            cure = f"check the path, which starts at this file's folder, and that {own_user()} may read it"
             if not str(path).isprintable():
                 cure = "write the path with /, since \\ starts an escape"
             message = f"{dotted((*at, *key))}: there is no file {printable(str(path))}; {cure}"

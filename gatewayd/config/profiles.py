@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from gatewayd.config.devices import Profile
 from gatewayd.config.document import Document, fill_defaults
 from gatewayd.config.schema import Built, KeyPath, dotted, suggest
+from gatewayd.messages.account import own_user
 from gatewayd.messages.problems import Refused
 from gatewayd.messages.text import printable
 from gatewayd.system.shipped import shipped
@@ -59,7 +60,7 @@ def _profile_path(document: Document, at: KeyPath, name: str) -> Path:
     if name.lower().endswith(".toml"):
         path = document.place(at)[0].absolute().parent / name
         if "\0" in name or not os.path.isfile(path):
-            cure = "check the path, which starts at this file's folder, and that this user may read it"
+            cure = f"check the path, which starts at this file's folder, and that {own_user()} may read it"
             raise Refused(document.problem(at, f"{dotted(at)}: there is no file {printable(str(path))}; {cure}"))
         return path
     known = built_in_profiles()

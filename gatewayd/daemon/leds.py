@@ -11,6 +11,7 @@ from gatewayd.config.leds import LedsConfig
 from gatewayd.formats.image_layout import Led, State
 from gatewayd.hardware import gpio
 from gatewayd.image.plc_side import PlcSide
+from gatewayd.messages.account import own_user
 from gatewayd.system.loop import Loop, Timer
 
 SYSFS = Path("/sys/class/leds")
@@ -48,7 +49,7 @@ def open_led(config: LedsConfig, led: int | str) -> gpio.Pin | _SysfsLed:
 
 def explain_failure(error: Exception) -> str:
     if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}; check its name in {SYSFS}, and that this user may write there"
+        return f"{error.filename}: {error.strerror}; check its name in {SYSFS}, and that {own_user()} may write there"
     return str(error)
 
 

@@ -10,11 +10,12 @@ from contextlib import chdir, contextmanager, suppress
 from typing import Any
 
 from gatewayd.config.leds import HEADER_CHIPS, Library
+from gatewayd.messages.account import own_user
 
 _CURES = {
     errno.EBUSY: "something else has it: `gpioinfo` names what, so free it or choose another line",
-    errno.EACCES: "add this user to the group gpio",
-    errno.EPERM: "add this user to the group gpio",
+    errno.EACCES: "add {user} to the group gpio",
+    errno.EPERM: "add {user} to the group gpio",
 }
 
 
@@ -33,7 +34,7 @@ def _explained(number: int) -> Iterator[None]:
             cure = 'install python3-rpi.gpio, or set library = "gpiod"'
         raise GpioError(f"GPIO {number} needs {error.name}; {cure}") from None
     except OSError as error:
-        cure = _CURES.get(error.errno or 0, "check the line's number")
+        cure = _CURES.get(error.errno or 0, "check the line's number").format(user=own_user())
         raise GpioError(f"GPIO {number} can't be used ({error.strerror}); {cure}") from None
     except ValueError:
         raise GpioError(f"there is no GPIO {number}; give the line's BCM number, not the pin's position") from None

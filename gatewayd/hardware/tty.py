@@ -17,6 +17,7 @@ from gatewayd.hardware.gpio import GpioError
 from gatewayd.hardware.marks import UartInput
 from gatewayd.hardware.port import Port, PortLost
 from gatewayd.hardware.wire import SettingRefused, Signal
+from gatewayd.messages.account import own_user
 
 _PTY_MAJORS = range(136, 144)
 _BAUD_TOLERANCE = 0.03
@@ -31,7 +32,7 @@ _PARITIES = {0: "even", termios.PARODD: "odd", uart.CMSPAR: "space", uart.CMSPAR
 IN_USE = "another program has it open; `sudo gatewayd doctor` names it"
 _OPEN_CURES = {
     errno.ENOENT: "plug it in, or correct serial.device; `gatewayd doctor` lists the ports",
-    errno.EACCES: "add this user to the port's group, usually dialout; `sudo gatewayd doctor` looks further",
+    errno.EACCES: "add {user} to the port's group, usually dialout; `sudo gatewayd doctor` looks further",
     errno.EBUSY: IN_USE,
     errno.EAGAIN: IN_USE,
 }
@@ -132,7 +133,7 @@ class Tty(Port):
         except (OSError, termios.error, ValueError) as error:
             self._serial.close()
             number = getattr(error, "errno", None) or 0
-            cure = _OPEN_CURES.get(number, "check that serial.device is a serial port")
+            cure = _OPEN_CURES.get(number, "check that serial.device is a serial port").format(user=own_user())
             raise PortLost(f"can't open {self.config.device} ({os.strerror(number or errno.ENOTTY)}); {cure}") from None
         if not self.is_pty:
             uart.set_exclusive(self.fd)  # On a pty, this would outlive a killed worker.

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gatewayd.messages.account import own_user
 from gatewayd.messages.problems import Problem, Refused
 
 # The vendors' devices hold about this much, and a Pi Zero parses it in seconds.
@@ -158,7 +159,7 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     except FileNotFoundError:
         raise refuse("there is no such file; check the path and its letter case") from None
     except PermissionError:
-        raise refuse("permission denied; let this user read the file and its folders") from None
+        raise refuse(f"permission denied; let {own_user()} read the file and its folders") from None
     except OSError as error:
         raise refuse(f"can't be read ({error.strerror}); check the path") from None
     if len(raw) > max_bytes:

@@ -1,8 +1,11 @@
 """What `check` and `doctor` say of certificates and keys, and what a role is."""
 
 import contextlib
+import os
+import pwd
 import ssl
 from datetime import UTC, datetime
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
@@ -11,9 +14,9 @@ from hypothesis import strategies as st
 from gatewayd.cli import main
 from gatewayd.config.credentials import Credentials
 from gatewayd.tls import certificate
-from gatewayd.tls.credentials import Loaded
+from gatewayd.tls.credentials import Loaded, examine
 from gatewayd.tools.doctor import credentials as doctor
-from gatewayd.tools.doctor.system import Account
+from gatewayd.tools.doctor.system import Account, System
 from tests.certificates import Authority, utf8_string
 from tests.tls.site import add_tls
 
@@ -95,6 +98,23 @@ def test_an_unset_clock_is_named_for_a_broker_that_needs_no_file(gateway, capsys
     main([command, "-c", str(gateway.write_config())])
     [line] = [line for line in "".join(capsys.readouterr()).splitlines() if "the clock is not set" in line]
     assert ("warning" in line.lower()) == (level == "warning")
+
+
+def test_check_judges_the_services_files_for_its_account(gateway, capsys, monkeypatch):
+    add_tls(gateway)
+    gateway.channel("-- idle")
+    arguments = ["check", "-c", str(gateway.write_config())]
+    monkeypatch.setattr(System, "service_account", lambda system: Account("gatewayd", 54321, set()))
+    assert main(arguments) == 0
+    monkeypatch.setattr("gatewayd.cli.check.DEFAULT_CONFIG", gateway.config)
+    assert main(arguments) != 0
+    assert f"sudo chown gatewayd {gateway.folder}/server.key" in capsys.readouterr().err
+
+
+def test_a_refused_read_names_the_account(tmp_path, monkeypatch):
+    monkeypatch.setattr("gatewayd.messages.text.os.open", Mock(side_effect=PermissionError))
+    [finding] = examine(Credentials("mqtt", None, None, None, tmp_path / "password"))
+    assert f"Let the user {pwd.getpwuid(os.geteuid()).pw_name} read" in finding.cure
 
 
 def test_doctor_judges_the_files_for_the_services_account(tmp_path):

@@ -1,4 +1,4 @@
-"""Checks the certificates, keys and passwords of MQTT and TLS for `gatewayd doctor`."""
+"""Checks the certificates, keys and passwords of MQTT and TLS for `gatewayd doctor` and `gatewayd check`."""
 
 import os
 import stat
@@ -15,15 +15,20 @@ from gatewayd.tools.doctor.system import Account
 def findings(credentials: Credentials, account: Account | None) -> Iterator[Finding]:
     """`account` is the one that runs the daemon, which may have fewer rights than the one that runs this."""
     yield from examine(credentials)
+    if account:
+        yield from unreadable_for(account, credentials)
+    for key, path in credentials.secret_files.items():
+        if os.path.isfile(path) and path.stat().st_mode & stat.S_IROTH:
+            what = f"every user may read {credentials.table}.{key} ({path})"
+            yield Finding("warning", "secret_exposed", what, f"Run `sudo chmod o-r {path}`.")
+
+
+def unreadable_for(account: Account, credentials: Credentials) -> Iterator[Finding]:
     for key, path in credentials.files.items():
-        if not os.path.isfile(path):
-            continue
-        named = f"{credentials.table}.{key} ({path})"
-        if account and not _may_read(path, account):
+        if os.path.isfile(path) and not _may_read(path, account):
+            what = f"{credentials.table}.{key} ({path}) is unreadable for {account.name}"
             cure = f"Run `sudo chown {account.name} {path}`, and let that account enter the folders above it."
-            yield Finding("error", "unreadable", f"{named} is unreadable for {account.name}", cure)
-        if key in credentials.secret_files and path.stat().st_mode & stat.S_IROTH:
-            yield Finding("warning", "secret_exposed", f"every user may read {named}", f"Run `sudo chmod o-r {path}`.")
+            yield Finding("error", "unreadable", what, cure)
 
 
 def _may_read(path: Path, account: Account) -> bool:
