@@ -15,6 +15,7 @@ from typing import Any
 from gatewayd.config.channel import ChannelConfig
 from gatewayd.config.gateway import Config
 from gatewayd.config.mqtt import MqttConfig
+from gatewayd.config.tags import Tag
 from gatewayd.daemon.channel import Channel, Places
 from gatewayd.daemon.collector import return_free_memory
 from gatewayd.daemon.forked import computed_in_a_fork, outlive_daemon
@@ -23,6 +24,7 @@ from gatewayd.daemon.network_process import NetworkProcess, files_of
 from gatewayd.engine.link import Message
 from gatewayd.formats.image_layout import State, quality_mask
 from gatewayd.image.plc_side import PlcSide
+from gatewayd.image.quality import is_reading
 from gatewayd.messages.reporter import Level
 from gatewayd.mqtt.packed_tags import PackedTags
 from gatewayd.mqtt.samples import LIVE, Origin, Sample
@@ -47,8 +49,8 @@ class _SampledImage:
         self.last_sent: Sample | None = None
 
     @functools.cached_property
-    def _outputs(self) -> list[range]:
-        return [tag.registers for tag in self._tags.values() if tag.direction == "out"]
+    def _outputs(self) -> list[Tag]:
+        return [tag for tag in self._tags.values() if tag.direction == "out"]
 
     def origin(self) -> Origin:
         return Origin(self.channel.name, self._device, PackedTags(self._tags))
@@ -60,10 +62,15 @@ class _SampledImage:
             return Sample(State.STARTING.name.lower())
         image = channel.devices[self._device].image if self._device else channel.image
         image.refresh(now)
-        output_quality = sum(quality_mask(registers) for registers in self._outputs if image.output_is_good(registers))
-        outputs = image.outputs if output_quality else b""
+        written = [tag for tag in self._outputs if image.output_is_good(tag.registers)]
+        outputs = image.outputs if written else b""
+        output_quality = sum(quality_mask(tag.registers) for tag in written if _is_reading_in(outputs, tag))
         inputs = image.inputs if image.quality else b""
         return Sample(_state_of(image), inputs, image.quality, outputs, output_quality)
+
+
+def _is_reading_in(outputs: bytes, tag: Tag) -> bool:
+    return is_reading(tag, outputs[2 * tag.registers.start : 2 * tag.registers.stop])
 
 
 def _state_of(image: PlcSide) -> str:

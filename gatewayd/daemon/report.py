@@ -143,7 +143,7 @@ def tag_report(tag: Tag, image: PlcSide) -> dict[str, Any]:
         good = bool(image.quality & quality_mask(registers))
     else:
         data = image.outputs[byte_span]
-        good = image.output_is_good(registers)
+        good = image.output_is_good(registers) and tags.fits(tag, data)
     return {
         "value": tags.plain(tag, data),
         "good": good,

@@ -17,7 +17,7 @@ from gatewayd.config.tags import Tag
 from gatewayd.config.values import BYTE_TYPES
 from gatewayd.formats.image_layout import IMAGE_BYTES, State, quality_mask
 from gatewayd.image.shared import Snapshot
-from gatewayd.image.tags import raw_number, reorder
+from gatewayd.image.tags import fits, raw_number, reorder
 
 # While the device is silent, the daemon looks this often for a sign that it has been heard again.
 _SILENCE_CHECK_S = 0.01
@@ -27,9 +27,7 @@ def is_reading(tag: Tag, data: bytes) -> bool:
     """Returns False if these registers hold one of the values by which a device says that it has no reading."""
     if tag.invalid and reorder(data, tag.order) in tag.invalid_patterns:
         return False
-    if tag.type in BYTE_TYPES:
-        return tag.holds(raw_number(tag, data))
-    return not tag.is_float or math.isfinite(raw_number(tag, data))
+    return math.isfinite(raw_number(tag, data)) if tag.is_float else fits(tag, data)
 
 
 def poll_lease_s(period_s: float, round_s: float, retries: int, timeout_s: float) -> float:

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 from gatewayd.config.channel import ChannelConfig
 from gatewayd.config.tags import Tag
-from gatewayd.config.values import BYTE_TYPES
 from gatewayd.image.script_side import ScriptSide
-from gatewayd.image.tags import TagValue, decode, encode, raw_number
+from gatewayd.image.tags import TagValue, decode, encode, fits
 from gatewayd.messages.rejections import Rejections
 
 
@@ -76,8 +75,8 @@ class Tags:
         tag = self.config[name]
         if tag.direction == "out":
             data = self._image.get_registers(tag.registers)
-            fits = tag.type not in BYTE_TYPES or tag.holds(raw_number(tag, data))
-            return decode(tag, data), fits and self._image.written(tag.registers) and not self._image.plc_lost
+            is_present = self._image.written(tag.registers) and not self._image.plc_lost
+            return decode(tag, data), is_present and fits(tag, data)
         return decode(tag, self._image.drafted(tag.registers)), self._image.is_good(tag.registers, self._now())
 
     def retract(self, since: float) -> None:

@@ -4,7 +4,7 @@ import math
 import struct
 
 from gatewayd.config.tags import Tag
-from gatewayd.config.values import Order
+from gatewayd.config.values import BYTE_TYPES, Order
 from gatewayd.formats.image_layout import swapped
 
 TagValue = bool | int | float | bytes
@@ -71,6 +71,11 @@ def raw_number(tag: Tag, data: bytes) -> float:
     """Returns the number in the registers, before `scale` is applied."""
     number: float = struct.unpack(">" + FORMATS[tag.register_type], reorder(data, tag.order))[0]
     return number
+
+
+def fits(tag: Tag, data: bytes) -> bool:
+    """Returns False if the register of a byte tag holds a number that no byte can."""
+    return tag.type not in BYTE_TYPES or tag.holds(raw_number(tag, data))
 
 
 def decode(tag: Tag, data: bytes) -> TagValue:

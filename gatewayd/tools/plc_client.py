@@ -14,7 +14,7 @@ from gatewayd.config.tags import Tag
 from gatewayd.formats.image_layout import DATA_BYTES, FIRST_DATA_REGISTER, QUALITY_BYTES, quality_mask, swapped
 from gatewayd.formats.modbus_codes import MAX_READ_REGISTERS, MAX_WRITE_REGISTERS, ExceptionCode
 from gatewayd.image.handshake import ENABLES, Header, Sync, pending
-from gatewayd.image.tags import plain
+from gatewayd.image.tags import fits, plain
 from gatewayd.messages.problems import Failure
 from gatewayd.modbus.slave.register_map import QUALITY
 
@@ -73,7 +73,7 @@ class Client:
         quality &= self._read_quality()
         readings = {}
         for name, tag in tags.items():
-            is_good = tag.direction == "out" or bool(quality & quality_mask(tag.registers))
+            is_good = fits(tag, data[name]) if tag.direction == "out" else bool(quality & quality_mask(tag.registers))
             readings[name] = Reading(plain(tag, data[name]), is_good)
         return readings
 

@@ -188,6 +188,19 @@ def test_a_frozen_or_killed_broker_delays_nothing_and_then_gets_the_present(gate
     assert not findings(gateway)
 
 
+@pytest.mark.parametrize(("kind", "too_large"), [("byte", 256), ("sbyte", 128)])
+def test_a_written_number_that_does_not_fit_is_bad_for_everybody(gateway, broker, kind, too_large):
+    broker.start()
+    gateway.extra = broker.table + QUICK
+    gateway.channel("-- idle", tables=f'[.tags]\norder = {{ register = 12, type = "{kind}", direction = "out" }}')
+    plc, subscriber = gateway.start(), broker.subscriber()
+    for number, is_good in ((too_large - 1, True), (too_large, False)):
+        plc.write(12, number)
+        subscriber.wait_for("site/main/order", value=number if is_good else None, good=is_good)
+        assert gateway.status("main")["tags"]["order"]["good"] == is_good
+        assert (gateway.cli("plc", "read", "order").returncode == 0) == is_good
+
+
 def test_tls_with_a_client_certificate_and_a_password_that_nothing_shows(gateway, broker, tmp_path):
     authority, port = Authority(tmp_path), free_port()
     server = authority.issue("broker")
