@@ -100,10 +100,11 @@ class TlsPort(NetworkProcess):
             return
         files = {key: str(path) for key, path in self._config.tls.credentials.files.items()}
         allow = [str(network) for network in self._config.allow]
+        settings = {"kind": "settings", "allow": allow, "named_hosts": _named_hosts(self._config), **files}
         try:
-            self._child.send({"kind": "settings", "allow": allow, **files}, self._socket.fileno())
+            self._child.send(settings, self._socket.fileno())
         except OSError as error:
-            cure = "If this lasts, shorten modbus.allow."
+            cure = "If this lasts, shorten modbus.allow and allow_write."
             self._failed(f"its process did not take the settings ({error.strerror})", cure)
 
     def _take_report(self, report: dict[str, Any]) -> None:
@@ -124,6 +125,13 @@ class TlsPort(NetworkProcess):
             sock.setblocking(False)
             host, identity = ipaddress.ip_address(message["host"]), ClientIdentity(message["name"], message["role"])
             self._server.admit(TlsConnection(self._server, sock, host, message["port"], identity))
+
+
+def _named_hosts(config: ModbusConfig) -> list[str]:
+    """Returns the addresses that the settings name one by one, and not just as part of a network."""
+    lists = (config.allow, config.allow_write, config.tls.allow_write if config.tls else None)
+    networks = {network for networks in lists for network in networks or ()}
+    return [str(network.network_address) for network in networks if network.num_addresses == 1]
 
 
 def _wanted_address(config: ModbusConfig) -> Address | None:

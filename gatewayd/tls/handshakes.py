@@ -1,13 +1,15 @@
 """Takes new connections through the TLS handshake, within limits that keep strangers from crowding out a PLC.
 
-Handshakes are limited in number, in time, and in their share of the processor. Where they compete, an address from
-which a client has proved itself before comes first, and then the address that has the fewest handshakes open.
+Handshakes are limited in number, in time, and in their share of the processor. Where they compete, a known address
+comes first, and then the address that has the fewest handshakes open. An address is known if the configuration names
+it, or if a client has proved itself from it before.
 
 An address whose handshakes have only ever failed is a suspect. Suspects have a much smaller share, so that a flood
 costs the other clients next to nothing.
 """
 
 import math
+import os
 import ssl
 import time
 from collections import Counter
@@ -39,6 +41,8 @@ class Handshake:
         self.deadline = deadline
         self.is_ready = False  # Its socket has something for it, and it waits for its turn.
         self.steps = 0
+        # The lot decides among equals. By their order of arrival, a PLC that tries at a fixed period could always lose.
+        self.lot = os.urandom(2)
 
     def secured(self) -> ssl.SSLSocket:
         """Returns the TLS socket. It is made at the first call, since most connections of a flood get no turn."""
@@ -76,6 +80,7 @@ class Handshakes:
         self._refused = refused
         self.open: list[Handshake] = []  # The oldest comes first.
         self._open_by_host: Counter[str] = Counter()
+        self.named_hosts: frozenset[str] = frozenset()
         self._proven_hosts = _RecentHosts()
         self._failed_hosts = _RecentHosts()
         self._share = ProcessorShare(_SHARE)
@@ -100,8 +105,10 @@ class Handshakes:
     def _importance(self, handshake: Handshake) -> tuple[bool, int, bool, bool]:
         """Among equal addresses, a handshake that is about to finish counts for most, and a silent one for least."""
         host = handshake.host
+        is_known = host in self._proven_hosts or host in self.named_hosts
+        is_flooding = self._open_by_host[host] > MAX_OPEN // 2
         is_advancing = 0 < handshake.steps < _USUAL_MOST_STEPS
-        return host in self._proven_hosts, -self._open_by_host[host], is_advancing, handshake.is_ready
+        return is_known and not is_flooding, -self._open_by_host[host], is_advancing, handshake.is_ready
 
     def _is_suspect(self, handshake: Handshake) -> bool:
         return handshake.host in self._failed_hosts and handshake.host not in self._proven_hosts
@@ -132,10 +139,9 @@ class Handshakes:
     def _take_turn(self) -> None:
         self._next_turn, self._next_turn_at = None, math.inf
         now = time.monotonic()
-        # Among equals the newest goes first, since under a flood it is the only one that can finish in time.
-        allowed = [one for one in reversed(self.open) if one.is_ready and self._allowed_from(one) <= now]
+        allowed = [one for one in self.open if one.is_ready and self._allowed_from(one) <= now]
         if allowed:
-            self._step_and_charge(max(allowed, key=self._importance))
+            self._step_and_charge(max(allowed, key=lambda one: (self._importance(one), one.lot)))
         self._plan_turn(min((self._allowed_from(one) for one in self.open if one.is_ready), default=math.inf))
 
     def _step_and_charge(self, handshake: Handshake) -> None:

@@ -74,6 +74,7 @@ class TlsProcess:
             self._loop, listening, self._accept, lambda: False, self._accept_failed, _ACCEPTS_IN_A_TURN, self._rest
         )
         self._allow = parse_networks(settings["allow"])
+        self._handshakes.named_hosts = frozenset(settings["named_hosts"])
         own, key, ca = (Path(settings[name]) for name in ("certificate", "key", "ca"))
         self._credentials = Credentials("modbus.tls", own, key, ca)
         self._load(self._credentials)

@@ -7,7 +7,7 @@ from gatewayd.tls.credentials import in_words
 
 CROWDED = Refusal(
     "tls_crowded",
-    "a TLS handshake of it was dropped, as too many were open",
+    "one of its TLS handshakes was dropped, as too many were open",
     "find out who opens them, and leave that address out of modbus.allow",
 )
 NOT_READY = Refusal(

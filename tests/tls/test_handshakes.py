@@ -104,3 +104,26 @@ def test_suspects_wait_for_their_own_share_and_nobody_else_does(tmp_path, monkey
         port.play(steps())
         assert port.completed == ["mended", "new", "mended"]
         assert [(one.host, one.is_ready, one.steps) for one in port.table.open] == [("stranger", True, 0)]
+
+
+@pytest.mark.parametrize(("strangers", "kept"), [(99, True), (0, False)])
+def test_a_named_address_outlasts_a_flood_from_many_unless_it_floods_itself(tmp_path, strangers, kept):
+    with contextlib.ExitStack() as sockets:
+        port = Port(tmp_path, sockets)
+        port.table.named_hosts = frozenset(["named"])
+        port.connect("other")
+        for host in ("named", *map(str, range(strangers)), *["named"] * (99 - strangers)):
+            port.connect(host)
+        assert (("named", "tls_crowded") not in port.refused) == kept
+        assert (("other", "tls_crowded") in port.refused) == kept
+
+
+def test_among_equals_the_lot_decides(tmp_path):
+    with contextlib.ExitStack() as sockets:
+        port = Port(tmp_path, sockets)
+        clients = [port.connect(host) for host in "abc"]
+        for client, handshake, lot in zip(clients, port.table.open, (b"2", b"3", b"1"), strict=True):
+            handshake.lot = lot
+            client.sendall(b"no TLS at all")
+        port.play(iter(lambda: len(port.table.open), 0))
+    assert [host for host, _ in port.refused] == ["b", "a", "c"]

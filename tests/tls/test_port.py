@@ -190,6 +190,28 @@ def test_reload_renews_certificates_and_roles_and_drops_no_client(gateway, conne
         connect(port, context)
 
 
+def test_a_named_plc_outlasts_strangers_from_many_addresses_whose_list_stays_short(gateway):
+    authority = add_tls(gateway, OPERATORS_WRITE + 'allow_write = ["127.0.0.9"]')
+    gateway.channel(SCRIPT, tables=TAGS)
+    gateway.start()
+    port = tls_port(gateway)
+    context = authority.client_context(authority.issue("plc"))
+    with contextlib.ExitStack() as sockets:
+
+        def connect_from(host):
+            return sockets.enter_context(socket.create_connection(("127.0.0.1", port), PATIENCE_S, (host, 0)))
+
+        slow_plc = connect_from("127.0.0.9")
+        for number in range(1, 2 * handshakes.MAX_OPEN):
+            connect_from(f"127.0.1.{number}")
+        wait_for_refusal(gateway, "too many were open")
+        plc = sockets.enter_context(context.wrap_socket(slow_plc, server_hostname="127.0.0.1"))
+        plc.sendall(READ)
+        assert plc.recv(99) == REPLY
+    until(lambda: len(gateway.status()["refusals"]) > 20)
+    assert "older ones, which --format json lists" in gateway.cli("status").stdout
+
+
 def test_a_certificate_outside_its_dates_shows_everywhere_until_it_is_renewed(gateway):
     authority = add_tls(gateway)
     authority.issue("server", days=(1, 99))

@@ -15,6 +15,7 @@ from gatewayd.status.finding import Report, how_often, is_table, subject
 from gatewayd.status.units import cycle_time, duration
 
 _LEVELS = ("error", "warning", "hint")
+_MOST_REFUSALS = 20
 _LABEL_WIDTH = 12
 # A longer cell pushes only its own row out of line.
 _WIDEST_COLUMN = 40
@@ -195,7 +196,7 @@ def _daemon(status: Report) -> Iterator[str]:
     yield from _section("tls", _tls(status.get("tls")))
     yield from _section("mqtt", _mqtt(status.get("mqtt")))
     yield from _section("clients", _table(status["clients"]) or ["none"])
-    yield from _section("refused", [f"{refusal['host']}: {refusal_text(refusal)}" for refusal in status["refusals"]])
+    yield from _section("refused", _refusal_lines(status["refusals"]))
     yield from _section("rejected", _rejection_lines(status["rejections"]))
 
 
@@ -222,6 +223,13 @@ def _mqtt(mqtt: Report | None) -> list[str]:
 def _expiry(report: Report) -> str:
     expires = report["certificate_expires"]
     return time.strftime(", certificate valid until %Y-%m-%d", time.gmtime(expires)) if expires else ""
+
+
+def _refusal_lines(refusals: list[Report]) -> list[str]:
+    lines = [f"{refusal['host']}: {refusal_text(refusal)}" for refusal in refusals[:_MOST_REFUSALS]]
+    if len(refusals) > _MOST_REFUSALS:
+        lines.append(f"and {len(refusals) - _MOST_REFUSALS} older ones, which --format json lists")
+    return lines
 
 
 def _section(label: str, lines: Sequence[str]) -> Iterator[str]:
