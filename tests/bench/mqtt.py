@@ -30,20 +30,29 @@ def add_many_tags(gateway):
         gateway.channel(script, name, f"unit = {2 + index}\ncycle_ms = 500", tables=f"[.tags]\n{tags}")
 
 
-def memory_mb(folder, add_channels, table):
+def memory_mb(folder, add_channels, table, is_added_by_reload=False):
+    """Returns the memory of all processes, and that of the MQTT process if there is one."""
     with gateway_in(folder) as gateway:
         add_channels(gateway)
-        gateway.extra = table
+        gateway.extra = "" if is_added_by_reload else table
         gateway.start()
+        if is_added_by_reload:
+            gateway.extra = table
+            assert gateway.reload().returncode == 0
         until(lambda: not table or gateway.status()["mqtt"]["published"], "the first messages")
         time.sleep(3)
-        return sum(map(pss_mb, all_pids(gateway)))
+        return sum(map(pss_mb, all_pids(gateway))), pss_mb(gateway.status()["mqtt"]["pid"]) if table else None
 
 
 def memory_rows(folder, tls_table):
+    """What the daemon imports also changes how much each worker copies, so the process is measured by itself too."""
     for work, add_channels in (("one tag", add_one_channel), (f"{CHANNELS * TAGS:,} tags", add_many_tags)):
-        more = memory_mb(folder / "with", add_channels, tls_table) - memory_mb(folder / "without", add_channels, "")
-        yield Row(f"Memory for MQTT over TLS, {work}", round(more, 1), "MB", at_most=15)
+        with_mb, process_mb = memory_mb(folder / "with", add_channels, tls_table)
+        without_mb, _ = memory_mb(folder / "without", add_channels, "")
+        yield Row(f"Memory for MQTT over TLS, {work}", round(with_mb - without_mb, 1), "MB", at_most=15)
+        yield Row(f"The MQTT process by itself, {work}", round(process_mb, 1), "MB", at_most=15)
+        added_mb, _ = memory_mb(folder / "added", add_channels, tls_table, is_added_by_reload=True)
+        yield Row(f"Memory for MQTT that a reload has added, {work}", round(added_mb - without_mb, 1), "MB", at_most=15)
 
 
 def keeping_up_rows(folder, broker, format):
