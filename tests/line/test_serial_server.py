@@ -113,6 +113,10 @@ def test_telegrams_that_end_by_silence_pass_a_server_that_closes_after_each_repl
     # The first close might have cut its reply short. The second shows that it is the server's habit.
     plc.send(b"first")
     until(lambda: server.connections == 2)
+    # On a busy machine, the next reply could otherwise be joined to the first one, and be reported as lost with it.
+    until(lambda: '"FIRST"' in gateway.log or plc.has_telegram(), "the first reply to be dropped or passed on")
+    if plc.has_telegram():
+        assert plc.receive() == b"FIRST"
     for telegram in (b"second", b"third"):
         plc.send(telegram)
         assert plc.receive() == telegram.upper()
