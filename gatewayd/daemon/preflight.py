@@ -133,6 +133,6 @@ def _examine(config_path: Path, files: list[str]) -> Findings:
 
 
 def _errors_in(credentials: Credentials) -> list[str]:
-    from gatewayd.tls.credentials import examine  # A daemon without certificates is spared the memory of `ssl`.
+    from gatewayd.tls.credentials import examine  # The daemon itself may have no other use for `ssl`.
 
     return [f"{finding.what}. {finding.cure}" for finding in examine(credentials) if finding.level == "error"]

@@ -5,11 +5,14 @@ import os
 import pwd
 
 
+def user_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return str(uid)
+
+
 @functools.cache
 def own_user() -> str:
     """Returns a phrase such as "the user gatewayd"."""
-    uid = os.geteuid()
-    try:
-        return f"the user {pwd.getpwuid(uid).pw_name}"
-    except KeyError:
-        return f"the user with id {uid}"
+    return f"the user {user_name(os.geteuid())}"

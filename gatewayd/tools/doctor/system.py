@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gatewayd.hardware.drivers import Driver, driver_of
+from gatewayd.messages.account import user_name
 
 SERVICE_ACCOUNT = "gatewayd"
 
@@ -116,7 +117,7 @@ class System:
         if not (uids := self._status(pid, "Uid")):
             return None
         groups = {*map(int, self._status(pid, "Groups")), int(self._status(pid, "Gid")[1])}
-        return Account(_user_name(int(uids[1])), int(uids[1]), groups)
+        return Account(user_name(int(uids[1])), int(uids[1]), groups)
 
     def service_account(self) -> Account | None:
         """Returns the service's account, with the groups that its systemd unit adds."""
@@ -144,13 +145,6 @@ def _device_number(path: Path) -> int:
     except OSError:
         return 0
     return status.st_rdev if stat.S_ISCHR(status.st_mode) else 0
-
-
-def _user_name(uid: int) -> str:
-    try:
-        return pwd.getpwuid(uid).pw_name
-    except KeyError:
-        return str(uid)
 
 
 def group_name(gid: int) -> str:
