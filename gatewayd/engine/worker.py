@@ -125,6 +125,7 @@ class Worker:
 
     def _loaded(self) -> None:
         self._realtime.add_script(threading.get_native_id())
+        self._post_rejections()  # A `status` just after a restart must already show what loading has found.
         self._outbox.post("started")
 
     def _fault(self, error: ScriptError) -> None:

@@ -93,15 +93,3 @@ def test_each_value_that_does_not_fit_is_counted(desk):
     d.lua('gw.set("level", -1) gw.set("level", 70000) gw.set("level", nil)')
     misfit = d.host.rejections.by_kind["misfit"]
     assert (misfit.times, "70000 does not fit" in misfit.cause, len(d.logged)) == (2, True, 1)
-
-
-def test_a_damaged_file_of_registers_is_a_finding_until_the_program_restarts(gateway):
-    gateway.channel("WHILE 1\nSLEEP(1)\nWEND\n", suffix=".sb")
-    damaged = gateway.folder / "state/main/registers.txt"
-    damaged.parent.mkdir(parents=True)
-    damaged.write_text("gatewayd registers 1\n851 5\n")
-    gateway.start()
-    assert until(lambda: gateway.status("main")["rejections"])["damaged_file"]["lasting"]
-    assert "WARNING  main: the file of non-volatile registers was damaged" in gateway.cli("status").stdout
-    gateway.cli("restart", "main")
-    assert not gateway.status("main")["rejections"]["damaged_file"]["lasting"]

@@ -111,17 +111,26 @@ def test_a_restored_file_is_loaded_and_a_deleted_one_is_written_again(gateway):
 
 
 def test_a_damaged_file_is_a_finding_until_it_is_deleted(gateway):
-    add(gateway, "main", IDLE)
+    def finding_after_start(count):
+        """The program's output reaches the daemon behind all that the worker found while it loaded."""
+        until(lambda: gateway.log.count("has begun") == count, "the program's output")
+        return gateway.status("main")["rejections"]["damaged_file"]
+
+    add(gateway, "main", 'PRINT "has begun\\n"\n' + IDLE)
     path = file_of(gateway, "main")
     path.parent.mkdir(parents=True)
     path.write_bytes(encode({851: 1})[:-3])
     gateway.start()
+    assert finding_after_start(1)["lasting"]
+
     assert gateway.cli("restart", "main").returncode == 0
-    until(lambda: "is kept as registers.txt.damaged-1" in gateway.cli("status").stdout, "the finding")
-    until(lambda: gateway.status("main")["rejections"]["damaged_file"]["lasting"], "the new worker's report")
+    assert finding_after_start(2)["lasting"]
+    warning = "WARNING  main: the file of non-volatile registers was damaged, and is kept as registers.txt.damaged-1"
+    assert warning in gateway.cli("status").stdout
+
     path.with_name("registers.txt.damaged-1").unlink()
     assert gateway.cli("restart", "main").returncode == 0
-    assert not gateway.status("main")["rejections"]["damaged_file"]["lasting"]
+    assert not finding_after_start(3)["lasting"]
 
 
 FILLS_THE_DISK = r"""
