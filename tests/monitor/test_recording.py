@@ -83,13 +83,16 @@ def test_poll_table_recorded_midway_replays_every_reply(gateway, tmp_path):
     entries = "[[.poll]]\nnode = 7\nevery_ms = 20\n[[.poll]]\nnode = 8\nregister = 13\nevery_ms = 47"
     device = gateway.channel(serial="timeout_ms = 600000", tables=entries)
     gateway.start(state=None)
-    recording, last = tmp_path / "recording.toml", {}
+    recording, last = tmp_path / "recording.toml", {7: 0, 8: 0}
     request = device.read(8)
     with monitoring(gateway, "--record", recording):
-        for value in range(30):
-            reply = bytes([request[0], 3, 2, 0, value])
+        # The first reply has waited for the monitor, so the master leaves its node alone for about as long again.
+        value = 0
+        while value < 30 or not all(last.values()):
+            reply = bytes([request[0], 3, 2]) + value.to_bytes(2)
             device.write(reply + crc.MODBUS(reply).to_bytes(2, "little"))
             last[request[0]], request = value, device.read(8)
+            value += 1
     # The last request has no reply, so its entry may keep the line for good: look before it.
     steps = recording.read_text().split("[[step]]")
     assert "device_sends" not in steps[-2] and "device_expects" in steps[-2]
