@@ -7,8 +7,9 @@ import math
 import struct
 
 from gatewayd.config.source import BIT_TABLES, TagSource
+from gatewayd.config.tags import Tag
 from gatewayd.config.values import FLOAT_TYPES
-from gatewayd.image.tags import FORMATS, TagValue, reorder, round_half_away, text_order
+from gatewayd.image.tags import FORMATS, TagValue, decode, fits, reorder, round_half_away, text_order
 
 # SunSpec's scale factors go from -10 to 10, and 0x8000 says that there is none.
 _LARGEST_POWER = 10
@@ -49,6 +50,14 @@ def value_in(source: TagSource, first_address: int, data: bytes) -> TagValue:
         return raw * int(factor) + int(source.offset)  # Whole numbers stay exact beyond a float's 53 bits.
     # 123 at a scale of 0.1 is 12.3, where the bare product is 12.300000000000001.
     return float(f"{raw * factor:.15g}") + source.offset
+
+
+def written_value(tag: Tag, plc_registers: bytes) -> TagValue:
+    """Returns the value that the PLC has written to an "out" tag. Raises NoValue."""
+    value = decode(tag, plc_registers)
+    if not fits(tag, plc_registers):
+        raise NoValue(f"{value!r} does not fit the tag's {tag.type}")
+    return value
 
 
 def registers_for(source: TagSource, value: TagValue, first_address: int = 0, data: bytes = b"") -> bytes:

@@ -217,7 +217,7 @@ class WriteEntry(DeviceEntry):
     def _write_request(self, device_registers: bytes) -> Request:
         """Builds the write. `device_registers` is empty unless they had to be read first. Raises NoValue."""
         source = self._source
-        value = tags.decode(self._tag, self._plc_registers)
+        value = conversion.written_value(self._tag, self._plc_registers)
         data = conversion.registers_for(source, value, source.span.start, device_registers)
         function = source.write_function(self._writes_several)
         return self._messages.write(self.node.id, function, source.address, struct.unpack(f">{len(data) // 2}H", data))

@@ -180,6 +180,25 @@ def test_a_write_is_converted_sent_once_and_refused_if_it_does_not_fit(site):
     assert site.rejected == {"write_refused": 2} and "the raw value 70000 does not fit uint16" in site.log
 
 
+@table("""[channel.c.devices.a]
+node = 1
+[channel.c.devices.a.tags]
+small = { register = 12, type = "byte", direction = "out", source = { table = "holding", address = 50 } }
+trim.register = 13
+trim.type = "sbyte"
+trim.direction = "out"
+trim.source = { table = "holding", address = 51, type = "int16" }""")
+def test_a_value_that_fits_the_source_but_not_the_tag_is_not_sent(site):
+    a = Unit(site, "a")
+    a.write(12, ">Hh", 256, -129)
+    yield 2
+    assert not requests(site) and rows(site)["a"]["outcome"] == "refused"
+    assert "256 does not fit the tag's byte" in site.log
+    a.write(12, ">Hh", 255, -128)
+    yield 2
+    assert requests(site) == [(1, 6, 50, 255), (1, 6, 51, 0xFF80)]
+
+
 @table(OUTPUTS)
 def test_a_field_and_a_coil_are_written(site):
     a, node = Unit(site, "a"), site.nodes[1]
