@@ -7,7 +7,7 @@ from gatewayd.config.gateway import Config
 from gatewayd.config.load import load
 from gatewayd.daemon.client import call
 from gatewayd.messages.problems import Failure, Refused
-from gatewayd.status.finding import Report
+from gatewayd.status.finding import Report, subject
 
 
 def as_the_daemon_names_it(config: Config, status: Report) -> Config:
@@ -33,3 +33,15 @@ def awaits_reload(config: Config, unit_id: int) -> bool:
         for name, channel in channels.items()
         if any(unit.unit == unit_id for unit in channel.units)
     )
+
+
+def has_another_unit_id(config: Config, settings: ChannelConfig) -> bool:
+    """Whether the daemon gives this unit id to another channel or device. It is False if that can't be asked."""
+    try:
+        channels = call(config.path, "status")["channels"]
+    except Failure:
+        return False
+    names_by_unit = {report["unit"]: name for name, report in channels.items()}
+    for name, report in channels.items():
+        names_by_unit |= {device["unit"]: subject(name, key) for key, device in report["devices"].items()}
+    return bool(names_by_unit.get(settings.unit, settings.name) != settings.name)

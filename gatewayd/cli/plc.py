@@ -7,7 +7,7 @@ import re
 import struct
 import sys
 
-from gatewayd.cli.applied import awaits_reload
+from gatewayd.cli.applied import awaits_reload, has_another_unit_id
 from gatewayd.cli.names import named_in_configuration
 from gatewayd.cli.options import DEFAULT_CONFIG, add_config_option
 from gatewayd.config.channel import ChannelConfig
@@ -34,6 +34,7 @@ gatewayd plc write command 1
 gatewayd plc send 'SI\\r\\n'
 gatewayd plc receive --channel scanner"""
 
+_THIS_MACHINE = (None, "localhost", "127.0.0.1", "::1")
 _ESCAPES = {b"r": b"\r", b"n": b"\n", b"t": b"\t", b"\\": b"\\"}
 
 
@@ -74,16 +75,18 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError(f"unit id {unit_id} is a forwarded node, which has no handshake; use read or write")
     known = settings.tags if settings else {}
     uses_tags = args.action in ("read", "write") and not _is_register(args.words, known)
-    if config and uses_tags and not args.host and awaits_reload(config, unit_id):
-        _object_to_unapplied_settings(args.action)
+    if config and args.host in _THIS_MACHINE:
+        reaches_another_unit = settings and args.unit is None and has_another_unit_id(config, settings)
+        if reaches_another_unit or (uses_tags and awaits_reload(config, unit_id)):
+            _object_to_unapplied_settings(args.action)
     with contextlib.closing(Client(address, unit_id, swaps_bytes, is_forwarded)) as client:
         return actions[args.action](client, args, known)
 
 
 def _object_to_unapplied_settings(action: str) -> None:
-    """The files may give a tag other registers, or another type or order, than the daemon uses."""
+    """The files may give another unit id than the daemon uses, or give a tag other registers, type or order."""
     cause, cure = "the channel's settings have changed since the daemon read them", "run `gatewayd reload` first"
-    if action == "write":
+    if action != "read":  # Receiving a telegram writes its acknowledgement.
         raise Failure(f"nothing was written, as {cause}; {cure}")
     print(f"warning: {cause}, so the result may be wrong; {cure}", file=sys.stderr)
 
@@ -192,10 +195,11 @@ def _check_sources(first: int, data: bytes, known: dict[str, Tag]) -> None:
             continue
         other_bits = bytes(2 * len(source.addresses))
         try:
-            conversion.registers_for(source, tags.decode(tag, data[start:end]), source.address, other_bits)
+            value = conversion.written_value(tag, data[start:end])
+            conversion.registers_for(source, value, source.address, other_bits)
         except conversion.NoValue as reason:
             cure = "give another value, or check the source's type, scale and offset"
-            raise UsageError(f'tag "{name}" is not written, as for its source {reason}; {cure}') from None
+            raise UsageError(f'tag "{name}" is not written, as {reason}; {cure}') from None
 
 
 def _unescaped(text: str) -> bytes:

@@ -88,8 +88,31 @@ def test_plc_objects_to_tags_that_the_daemon_has_not_read(gateway, capsys):
     assert plc_command("read 12") == (0, "")
     status, error = plc_command("write WEIGHT 1")
     assert (status, plc.holding(12, 2)) == (1, [0, 0]) and "nothing was written" in error
+    assert "nothing was written" in plc_command("write WEIGHT 1 --host 127.0.0.1")[1]
     assert gateway.cli("reload").returncode == 0
     assert plc_command("write WEIGHT 1") == (0, "") and plc.holding(12, 2) == [0, 10]
+
+
+@pytest.mark.parametrize("name", ["main", "bus.meter"])
+def test_plc_writes_no_register_of_another_unit_that_the_files_call_by_this_name(gateway, capsys, name):
+    def plc_command(words):
+        return main(["plc", *words.split(), "--channel", name, "-c", str(gateway.config)]), capsys.readouterr().err
+
+    def configure(channel_unit, device_unit):
+        gateway.channel("-- idle", keys=f"unit = {channel_unit}")
+        tag = 'tags.limit = { register = 12, direction = "out", source = { table = "holding", address = 0 } }'
+        gateway.channel(name="bus", tables=f"[.devices.meter]\nnode = {device_unit}\n{tag}")
+        gateway.write_config()
+
+    configure(1, 2)
+    gateway.start()
+    assert plc_command("write 12 4") == (0, "")
+    configure(2, 1)
+    for words in ("write 12 5", "send text", "receive"):
+        status, error = plc_command(words)
+        assert status == 1 and "nothing was written" in error
+    assert "run `gatewayd reload` first" in plc_command("read 12 --holding")[1]
+    assert sorted(gateway.plc(unit).holding(12) for unit in (1, 2)) == [[0], [4]]
 
 
 @pytest.mark.parametrize("order", ["little", "big"])
