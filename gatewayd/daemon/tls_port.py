@@ -54,15 +54,21 @@ class TlsPort(NetworkProcess):
     @contextlib.contextmanager
     def moving_to(self, config: ModbusConfig) -> Iterator[None]:
         """Opens a reload's port. If that or the body raises Failure, the present port is opened again."""
-        if _wanted_address(config) == _wanted_address(self._config):
+        wanted = _wanted_address(config)
+        if wanted == _wanted_address(self._config):
             yield
             return
-        present = self.address
+        present, plain = self.address, self._server.address
+        takes_plain_port = wanted and plain and wanted.port == plain.port and config.listen != self._config.listen
         try:
-            self._listen(_wanted_address(config))
+            if takes_plain_port:
+                self._server.listen(None)
+            self._listen(wanted)
             yield
         except Failure:
             self._listen(present)
+            if takes_plain_port:
+                self._server.listen(plain)
             self._send_settings()
             raise
 

@@ -190,6 +190,24 @@ def test_reload_renews_certificates_and_roles_and_drops_no_client(gateway, conne
         connect(port, context)
 
 
+def test_a_reload_gives_the_plain_port_to_tls(gateway, connect):
+    def reload_with(plain):
+        gateway.config.write_text(gateway.write_config().read_text().replace("127.0.0.1:0", plain, 1))
+        return gateway.cli("reload")
+
+    gateway.channel(SCRIPT, tables=TAGS)
+    gateway.start()
+    authority = add_tls(gateway)
+    gateway.extra = TABLE.replace(":0", f":{gateway.port}")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "change modbus.listen" in reload_with(f"127.0.0.1:{taken.getsockname()[1]}").stderr
+    assert gateway.plc().inputs(12) == [42]
+
+    assert reload_with("off").returncode == 0
+    assert tls_port(gateway) == gateway.port
+    assert connect(gateway.port, authority.client_context(authority.issue("plc"))).inputs(12) == [42]
+
+
 def test_a_named_plc_outlasts_strangers_from_many_addresses_whose_list_stays_short(gateway):
     authority = add_tls(gateway, OPERATORS_WRITE + 'allow_write = ["127.0.0.9"]')
     gateway.channel(SCRIPT, tables=TAGS)

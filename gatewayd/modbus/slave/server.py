@@ -56,10 +56,10 @@ class Server:
         self._accept_failed = accept_failed
         self._listener: Listener | None = None
         self.address: Address | None = None  # This is None while the plain port is off.
-        self._listen(config.listen)
+        self.listen(config.listen)
         loop.every(0.25, self._drop_idle)
 
-    def _listen(self, address: Address | None) -> None:
+    def listen(self, address: Address | None) -> None:
         """Closes the present port first, since the new address may overlap it. Raises Failure."""
         if self._listener:
             self._listener.close()
@@ -74,9 +74,9 @@ class Server:
         if config.listen != self._config.listen:
             present = self.address
             try:
-                self._listen(config.listen)
+                self.listen(config.listen)
             except Failure:
-                self._listen(present)
+                self.listen(present)
                 raise
         self._config = config
         for connection in list(self.connections):
