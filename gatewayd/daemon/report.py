@@ -12,6 +12,7 @@ from gatewayd.daemon.channel import Channel
 from gatewayd.formats.image_layout import Led, State, quality_mask
 from gatewayd.image import tags
 from gatewayd.image.plc_side import PlcSide
+from gatewayd.image.quality import is_reading
 from gatewayd.messages.rejections import Rejection
 from gatewayd.messages.text import first_few
 from gatewayd.status.finding import Finding
@@ -143,7 +144,7 @@ def tag_report(tag: Tag, image: PlcSide) -> dict[str, Any]:
         good = bool(image.quality & quality_mask(registers))
     else:
         data = image.outputs[byte_span]
-        good = image.output_is_good(registers) and tags.fits(tag, data)
+        good = image.output_is_good(registers) and is_reading(tag, data)
     return {
         "value": tags.plain(tag, data),
         "good": good,

@@ -14,7 +14,8 @@ from gatewayd.config.tags import Tag
 from gatewayd.formats.image_layout import DATA_BYTES, FIRST_DATA_REGISTER, QUALITY_BYTES, quality_mask, swapped
 from gatewayd.formats.modbus_codes import MAX_READ_REGISTERS, MAX_WRITE_REGISTERS, ExceptionCode
 from gatewayd.image.handshake import ENABLES, Header, Sync, pending
-from gatewayd.image.tags import fits, plain
+from gatewayd.image.quality import is_reading
+from gatewayd.image.tags import plain
 from gatewayd.messages.problems import Failure
 from gatewayd.modbus.slave.register_map import QUALITY
 
@@ -73,7 +74,10 @@ class Client:
         quality &= self._read_quality()
         readings = {}
         for name, tag in tags.items():
-            is_good = fits(tag, data[name]) if tag.direction == "out" else bool(quality & quality_mask(tag.registers))
+            if tag.direction == "out":  # No register tells a client whether it has been written.
+                is_good = is_reading(tag, data[name])
+            else:
+                is_good = bool(quality & quality_mask(tag.registers))
             readings[name] = Reading(plain(tag, data[name]), is_good)
         return readings
 
