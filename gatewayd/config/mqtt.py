@@ -16,6 +16,7 @@ from gatewayd.config.schema import Invalid
 MAX_NAME_CHARS = 200
 MAX_TAG_NAME_CHARS = 1000
 
+_DEFAULT_REPEAT_S = 60
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _URL = re.compile(r"(?ai)(mqtts?)://(?:\[([0-9a-f:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?))(?::([0-9]{1,5}))?/?")
 
@@ -54,6 +55,7 @@ class MqttConfig:
     node: str | None = None
     every_ms: int = schema.key(1000, low=50, high=86_400_000)
     keepalive_s: int = schema.key(10, low=2, high=3600)
+    repeat_s: int | None = schema.key(None, low=0, high=86_400)
     client_id: str | None = None
     username: str | None = None
     password_file: Path | None = None
@@ -64,6 +66,8 @@ class MqttConfig:
     def __post_init__(self) -> None:
         self._check_names()
         self.credentials.check_out_of_reach()
+        if self.repeat_s and self.format != "json":
+            raise Invalid("repeat_s", 'is only for format = "json"; remove it, since Sparkplug publishes only changes')
         if self.password_file and not self.username:
             raise Invalid("password_file", "needs a user; add username")
         if bool(self.certificate) != bool(self.key):
@@ -98,6 +102,13 @@ class MqttConfig:
         if self.format == "sparkplug":
             return f"{self.group or 'gatewayd'}/{self.node or host_name}"
         return self.topic or f"gatewayd/{host_name}"
+
+    @property
+    def own_repeat_s(self) -> int:
+        """This is 0 for no repeats. A Sparkplug subscriber notices a lost message by its number, and needs none."""
+        if self.repeat_s is not None:
+            return self.repeat_s
+        return _DEFAULT_REPEAT_S if self.format == "json" else 0
 
     @property
     def own_client_id(self) -> str:

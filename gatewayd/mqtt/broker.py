@@ -18,6 +18,8 @@ from gatewayd.tls.credentials import Loaded, in_words
 _SEND_BUFFER_BYTES = 65536
 _CHECK_NETWORK = "Check mqtt.broker, the network, and that the broker runs."
 _CHECK_TLS = "Check that the broker has TLS on this port, and whether it wants mqtt.certificate and mqtt.key."
+_CHECK_CERTIFICATE = "Check in the broker's log that it trusts mqtt.certificate, and that it has TLS on this port."
+_CHECK_PLAIN = 'Check the broker\'s log, and whether this port needs "mqtts://".'
 
 
 class BrokerLost(FindingError):
@@ -31,6 +33,8 @@ class Broker:
         """Opens the connection, which may take some seconds. `is_accepted` follows later. Raises BrokerLost."""
         self._config = config
         self._received = received
+        # With TLS 1.3, a broker that refuses the certificate closes a connection whose handshake seemed to succeed.
+        self._tls_cure = _CHECK_CERTIFICATE if config.certificate else _CHECK_TLS
         self.is_accepted = False
         self._refusal: ReasonCode | None = None
         self._last_confirmable: MQTTMessageInfo | None = None
@@ -113,7 +117,7 @@ class Broker:
             return BrokerLost("broker_certificate", what, cure)
         if isinstance(error, ssl.SSLError):
             what = f"the TLS handshake with {broker} failed ({in_words(error.reason or 'no reason given')})"
-            return BrokerLost("broker_tls", what, _CHECK_TLS)
+            return BrokerLost("broker_tls", what, self._tls_cure)
         what = f"can't connect to {broker} ({error.strerror or 'no answer in time'})"
         return BrokerLost("broker_unreachable", what, _CHECK_NETWORK)
 
@@ -123,7 +127,7 @@ class Broker:
             cure = "Check mqtt.username, mqtt.password_file and mqtt.client_id, and the broker's log."
             return BrokerLost("broker_refused", f"{broker} refused the connection ({self._refusal})", cure)
         if not self.is_accepted:
-            cure = _CHECK_TLS if broker.uses_tls else 'Check the broker\'s log, and whether this port needs "mqtts://".'
+            cure = self._tls_cure if broker.uses_tls else _CHECK_PLAIN
             return BrokerLost("broker_unreachable", f"{broker} did not answer the request to connect", cure)
         cure = "Check the network and the broker's log, and that no other gateway has the same topic or client id."
         return BrokerLost("broker_lost", f"the connection to {broker} was lost", cure)

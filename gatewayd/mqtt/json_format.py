@@ -69,5 +69,8 @@ class JsonFormat:
             yield from self.changes(origin, None, Sample(OFFLINE), now)
 
     def asks_for_everything(self, payload: bytes) -> bool:
-        """An empty status means that somebody has deleted these topics, as a gateway with a copied SD card does."""
-        return not payload
+        """Any other status than this connection's own means that somebody else has changed these topics.
+
+        A gateway with a copied SD card deletes them, and the late messages of an old connection mark them bad.
+        """
+        return payload != b"online"

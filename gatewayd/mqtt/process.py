@@ -132,7 +132,7 @@ class MqttProcess:
         broker, schedule = self._broker, self._schedule
         if not broker or not schedule:
             return False
-        if schedule.stale_deleted_at is not None and broker.has_confirmed:
+        if schedule.stale_deleted_at is not None and broker.has_confirmed and not schedule.is_unheard:
             self._topics.forget_stale(time.monotonic() - schedule.stale_deleted_at)
         turn_ends = time.monotonic() + _TURN_S
         while True:
@@ -164,6 +164,10 @@ class MqttProcess:
 
     def _report(self) -> None:
         findings = [finding for finding in (self._problem, self._topics.problem) if finding]
+        if self._schedule and self._schedule.is_unheard:
+            what = f"{self._config.broker} does not pass on the gateway's status, so it may discard the values too"
+            cure = f"In the broker's access list, let the gateway publish and subscribe below {self._config.own_topic}."
+            findings.append(Finding("warning", "broker_discards", what, cure))
         if self._credentials:
             findings += self._credentials.date_findings(datetime.now(UTC))
         report = {

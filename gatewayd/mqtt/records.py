@@ -32,7 +32,7 @@ class RetainedTopics:
         """`deleted_for_s` is how long the connection has lasted since the stale topics were deleted on it."""
         if self.stale and deleted_for_s >= _SAVED_AFTER_S:
             self._write(self._read().difference(self.stale))
-            self.stale = []
+            self.stale.clear()
 
     def _read(self) -> set[str]:
         try:

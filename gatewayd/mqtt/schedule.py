@@ -17,6 +17,8 @@ from gatewayd.mqtt.samples import Origin, Sample
 _MIN_REPEAT_S = 1
 # If the clock is set by more than this, the times that subscribers have are wrong, so everything is published again.
 _CLOCK_STEP_S = 5
+# A busy broker may be late in passing one sign of life back, but not this many.
+_UNHEARD_FROM_SIGNS = 3
 
 
 def _clock_offset_s() -> float:
@@ -38,6 +40,10 @@ class PublishingSchedule:
         self._sampler = sampler
         self._every_s = config.every_ms / 1000
         self._keepalive_s = config.keepalive_s
+        self._repeat_s = config.own_repeat_s
+        self._began = time.monotonic()
+        self._repeats = 0  # This many turns to repeat an image have passed.
+        self._unheard_signs = 0  # This many signs of life were published since the broker last passed one back.
         self._stale_topics = stale_topics
         self.stale_deleted_at: float | None = None
         self._published: list[Sample] = []  # This is what subscribers know of each image.
@@ -48,7 +54,17 @@ class PublishingSchedule:
         self._everything_at = self._values_due = self._sign_of_life_at = -math.inf
         self._clock_offset_s = _clock_offset_s()
 
+    @property
+    def is_unheard(self) -> bool:
+        """Whether the broker seems to discard what is published. That is how it applies its access list."""
+        return self._unheard_signs >= _UNHEARD_FROM_SIGNS
+
     def received(self, payload: bytes) -> None:
+        # If the broker has discarded a sign of life, it has discarded values and deletions too.
+        if self._unheard_signs > 1:
+            self.stale_deleted_at = None
+            self._wants_everything = True
+        self._unheard_signs = 0
         if self._payloads.asks_for_everything(payload):
             self._wants_everything = True
 
@@ -90,17 +106,34 @@ class PublishingSchedule:
 
     def _changes(self, with_values: bool) -> Iterator[Publication]:
         """New values wait for `every_ms`, but a tag that goes bad or becomes good is published in the next pass."""
+        repeated = self._take_due_repeats() if with_values else set()
         for index, origin in enumerate(self._origins):
             before, sample = self._published[index], self._sampler.latest[index]
             if not with_values:
                 sample = before if sample.health == before.health else before.with_quality_of(sample)
-            if sample != before:
+            if index in repeated:
+                self._published[index] = sample
+                yield from self._payloads.changes(origin, None, sample, time.time())
+            elif sample != before:
                 self._published[index] = sample
                 yield from self._payloads.changes(origin, before, sample, self._sampler.times[index])
         if time.monotonic() >= self._sign_of_life_at + self._keepalive_s:
             yield from self._sign_of_life()
 
+    def _take_due_repeats(self) -> set[int]:
+        """Returns the indices of the images to publish whole, since a broker may lose a message without a sign.
+
+        The images take turns, so that their repeats are spread over `repeat_s`.
+        """
+        if not self._repeat_s:
+            return set()
+        count = len(self._origins)
+        first, self._repeats = self._repeats, int(count * (time.monotonic() - self._began) / self._repeat_s)
+        return {turn % count for turn in range(first, self._repeats)[-count:]}
+
     def _sign_of_life(self) -> Iterator[Publication]:
         """This is repeated, because a broker that freezes or crashes publishes no will."""
         self._sign_of_life_at = time.monotonic()
-        yield from self._payloads.sign_of_life()
+        for publication in self._payloads.sign_of_life():
+            self._unheard_signs += 1
+            yield publication

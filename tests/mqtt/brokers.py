@@ -44,7 +44,7 @@ class Mosquitto:
     def start(self):
         config = self._folder / "mosquitto.conf"
         config.write_text(
-            f"per_listener_settings true\nuser {getpass.getuser()}\nmax_queued_messages 0\n"
+            f"per_listener_settings true\nuser {getpass.getuser()}\nmax_queued_messages 10000000\n"
             f"persistence true\npersistence_location {self._folder}/\n"
             f"{self.listeners}\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n"
         )

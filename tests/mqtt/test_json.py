@@ -188,14 +188,25 @@ def test_a_frozen_or_killed_broker_delays_nothing_and_then_gets_the_present(gate
     assert not findings(gateway)
 
 
-@pytest.mark.parametrize(("kind", "too_large"), [("byte", 256), ("sbyte", 128)])
-def test_a_written_number_that_does_not_fit_is_bad_for_everybody(gateway, broker, kind, too_large):
+@pytest.mark.parametrize(
+    ("kind", "number", "good_registers", "bad_registers"),
+    [
+        ("byte", 255, [255], [256]),
+        ("sbyte", 127, [127], [128]),
+        ("float32", 0, [0, 0], [0x7FC0, 0x7FC0]),
+        ("float32", 0, [0, 0], [0x7F80, 0]),
+    ],
+    ids=["byte", "sbyte", "NaN", "infinity"],
+)
+def test_a_written_value_that_is_no_number_of_its_type_is_bad(
+    gateway, broker, kind, number, good_registers, bad_registers
+):
     broker.start()
     gateway.extra = broker.table + QUICK
     gateway.channel("-- idle", tables=f'[.tags]\norder = {{ register = 12, type = "{kind}", direction = "out" }}')
     plc, subscriber = gateway.start(), broker.subscriber()
-    for number, is_good in ((too_large - 1, True), (too_large, False)):
-        plc.write(12, number)
+    for registers, is_good in ((good_registers, True), (bad_registers, False)):
+        plc.write(12, *registers)
         subscriber.wait_for("site/main/order", value=number if is_good else None, good=is_good)
         assert gateway.status("main")["tags"]["order"]["good"] == is_good
         assert (gateway.cli("plc", "read", "order").returncode == 0) == is_good
@@ -231,6 +242,24 @@ def test_tls_with_a_client_certificate_and_a_password_that_nothing_shows(gateway
     status = gateway.status()
     pids = status["pid"], status["channels"]["main"]["pid"], status["mqtt"]["pid"]
     assert [has_in_memory(pid, "right-pässword".encode()) for pid in pids] == [False, False, True]
+
+
+def test_a_certificate_that_the_broker_does_not_trust_is_suspected(gateway, broker, tmp_path):
+    (tmp_path / "other").mkdir()
+    authority, port = Authority(tmp_path), free_port()
+    server, stranger = authority.issue("broker"), Authority(tmp_path / "other").issue("gateway")
+    broker.listeners = (
+        f"listener {port} 127.0.0.1\ncafile {authority.path}\ncertfile {server.certificate}\nkeyfile {server.key}\n"
+        "require_certificate true\nallow_anonymous true"
+    )
+    broker.start()
+    gateway.extra = (
+        f'[mqtt]\nbroker = "mqtts://127.0.0.1:{port}"\nca = "ca.pem"\n'
+        f'certificate = "{stranger.certificate}"\nkey = "{stranger.key}"'
+    )
+    gateway.channel(CONSTANT, tables=WEIGHT)
+    gateway.start()
+    gateway.wait_for_log("Check in the broker's log that it trusts mqtt.certificate")
 
 
 def has_in_memory(pid, secret):

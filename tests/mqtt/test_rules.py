@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import struct
 import subprocess
 import sys
@@ -13,18 +14,20 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from gatewayd.config.load import load
+from gatewayd.config.mqtt import MqttConfig, parse_broker
 from gatewayd.config.tags import Tag
 from gatewayd.daemon.forked import computed_in_a_fork
 from gatewayd.messages.problems import Refused
 from gatewayd.mqtt import schedule
 from gatewayd.mqtt.json_format import JsonFormat, topic_level
 from gatewayd.mqtt.packed_tags import PackedTags
+from gatewayd.mqtt.process import new_format
 from gatewayd.mqtt.records import RetainedTopics
 from gatewayd.mqtt.samples import LIVE, Origin, Sample, changed_readings
 
 BROKER = 'broker = "mqtt://broker"\n'
 WITH_TLS = 'broker = "mqtts://[::1]:8884"\n'
-SLOW = SimpleNamespace(every_ms=60_000, keepalive_s=10)
+SLOW = SimpleNamespace(every_ms=60_000, keepalive_s=10, own_repeat_s=0)
 
 
 @pytest.mark.parametrize(
@@ -41,6 +44,7 @@ SLOW = SimpleNamespace(every_ms=60_000, keepalive_s=10)
         (BROKER + 'topic = "a\\u0000"', "printable characters"),
         (BROKER + 'group = "plant"', "is only for Sparkplug"),
         (BROKER + 'format = "sparkplug"\nnode = "a/b"', "one level of a topic"),
+        (BROKER + 'format = "sparkplug"\nrepeat_s = 5', "Sparkplug publishes only changes"),
         (BROKER + 'ca = "ca.pem"', "is only for TLS"),
         (WITH_TLS + 'key = "gateway.key"', "set both certificate and key"),
         (WITH_TLS + 'certificate = "gateway.pem"\nkey = "key.LUA"', "so a script could read it"),
@@ -144,6 +148,28 @@ def test_values_keep_to_the_rate_but_quality_does_not_wait(clock):
 
     history = [(0, 1), (1, 2), (2, 3, True), (60, 4), (61, 5), (62, None), (63, 6), (121, 7), (181, 7)]
     assert [published_at(*moment) for moment in history] == [[], [2], [], [], [5], [None], [6], [7], []]
+
+
+@pytest.mark.parametrize(
+    ("format", "every_ms", "seconds"),
+    [
+        ("json", 1000, {"a": [1, 30, 90], "b": [1, 60, 120]}),
+        ("json", 100_000, {"a": [1, 101], "b": [1, 101]}),
+        ("sparkplug", 1000, {"a": [1], "b": [1]}),
+    ],
+)
+def test_steady_images_are_repeated_in_turns_but_not_in_sparkplug(clock, format, every_ms, seconds):
+    sampler = SimpleNamespace(rounds=0, latest=[Sample(LIVE, bytes(26), 1)] * 2, times=[0, 0], period_s=0.25)
+    origins = [Origin(name, None, PackedTags({"level": Tag(12)})) for name in seconds]
+    config = MqttConfig(parse_broker("mqtt://broker"), format, every_ms=every_ms)
+    publishing = schedule.PublishingSchedule(new_format(config), origins, sampler, config, [])
+    seen = {name: [] for name in seconds}
+    for clock.now in range(125):
+        sampler.rounds += 1
+        for one in iter(publishing.next_publication, None):
+            if found := re.search(r"/([ab])(/level)?$", one.topic):
+                seen[found[1]].append(clock.now)
+    assert seen == seconds
 
 
 def test_a_steady_value_gets_a_new_time_when_the_clock_is_set(clock):
