@@ -43,5 +43,6 @@ def has_another_unit_id(config: Config, settings: ChannelConfig) -> bool:
         return False
     names_by_unit = {report["unit"]: name for name, report in channels.items()}
     for name, report in channels.items():
-        names_by_unit |= {device["unit"]: subject(name, key) for key, device in report["devices"].items()}
+        devices = report.get("devices", {})  # A daemon of 1.0 may run on after an upgrade, and has no devices.
+        names_by_unit |= {device["unit"]: subject(name, key) for key, device in devices.items()}
     return bool(names_by_unit.get(settings.unit, settings.name) != settings.name)
