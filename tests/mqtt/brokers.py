@@ -25,6 +25,10 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def findings(gateway):
+    return {finding["kind"]: finding for finding in gateway.status()["findings"] if finding["subject"] == "mqtt"}
+
+
 class Mosquitto:
     """Anybody may connect to `port`. It keeps its retained messages when it is stopped, but not when it is killed."""
 

@@ -12,12 +12,11 @@ import pytest
 
 from tests.certificates import Authority
 from tests.modbus.slaves import PymodbusSlave
-from tests.mqtt.brokers import free_port
-from tests.mqtt.scale import SCALE, WEIGHT
+from tests.mqtt.brokers import findings, free_port
+from tests.mqtt.scale import CONSTANT, SCALE, WEIGHT
 from tests.rig import until
 
 QUICK = 'topic = "site"\nevery_ms = 50\n'
-CONSTANT = 'gw.set("weight", 5)'
 METER = """[.devices.meter]
 node = 7
 every_ms = 50
@@ -26,10 +25,6 @@ tags.volts = { register = 12, source = { table = "input", address = 0 }, max_age
 
 def good_topics(retained):
     return {topic for topic, payload in retained.items() if payload.startswith(b"{") and json.loads(payload)["good"]}
-
-
-def findings(gateway):
-    return {finding["kind"]: finding for finding in gateway.status()["findings"] if finding["subject"] == "mqtt"}
 
 
 def test_values_and_their_quality_are_those_of_the_plc(gateway, broker):

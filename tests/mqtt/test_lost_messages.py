@@ -3,15 +3,19 @@
 import json
 import signal
 
-from tests.mqtt.brokers import free_port
-from tests.mqtt.scale import SCALE, WEIGHT
+from tests.mqtt.brokers import findings, free_port
+from tests.mqtt.scale import CONSTANT, SCALE, WEIGHT
 from tests.rig import until
 
-CONSTANT = 'gw.set("weight", 5)'
 
-
-def kinds_of_findings(gateway):
-    return {finding["kind"] for finding in gateway.status()["mqtt"]["findings"]}
+def subscriber_of_a_steady_weight(gateway, broker, repeat_s):
+    broker.start()
+    gateway.extra = broker.table + f'topic = "site"\nrepeat_s = {repeat_s}'
+    gateway.channel(CONSTANT, tables=WEIGHT)
+    gateway.start()
+    heard = broker.subscriber()
+    heard.wait_for("site/main/weight", value=5)
+    return heard
 
 
 def test_an_access_list_that_discards_is_named_and_the_present_follows_its_repair(gateway, broker, tmp_path):
@@ -32,7 +36,7 @@ def test_an_access_list_that_discards_is_named_and_the_present_follows_its_repai
     heard.wait_for("site/main/weight", value=10)
 
     allow("other/#")
-    until(lambda: "broker_discards" in kinds_of_findings(gateway), "the finding")
+    until(lambda: "broker_discards" in findings(gateway), "the finding")
     gateway.wait_for_log("In the broker's access list, let the gateway publish and subscribe below site.")
     published = gateway.status()["mqtt"]["published"]
     scale.write(bytes([30]))
@@ -41,16 +45,11 @@ def test_an_access_list_that_discards_is_named_and_the_present_follows_its_repai
 
     allow("site/#")
     heard.wait_for("site/main/weight", value=15)
-    until(lambda: not kinds_of_findings(gateway), "the finding to end")
+    until(lambda: not findings(gateway), "the finding to end")
 
 
 def test_a_wrong_retained_value_is_replaced_by_the_repeat(gateway, broker):
-    broker.start()
-    gateway.extra = broker.table + 'topic = "site"\nrepeat_s = 1'
-    gateway.channel(CONSTANT, tables=WEIGHT)
-    gateway.start()
-    heard = broker.subscriber()
-    heard.wait_for("site/main/weight", value=5)
+    heard = subscriber_of_a_steady_weight(gateway, broker, repeat_s=1)
     wrong = b'{"value": 4, "good": true}'
     heard.publish("site/main/weight", wrong, retain=True)
     until(lambda: ("site/main/weight", wrong) in heard.messages, "the wrong value")
@@ -58,12 +57,7 @@ def test_a_wrong_retained_value_is_replaced_by_the_repeat(gateway, broker):
 
 
 def test_the_late_leave_of_an_old_connection_is_undone(gateway, broker):
-    broker.start()
-    gateway.extra = broker.table + 'topic = "site"\nrepeat_s = 0'
-    gateway.channel(CONSTANT, tables=WEIGHT)
-    gateway.start()
-    heard = broker.subscriber()
-    heard.wait_for("site/main/weight", value=5)
+    heard = subscriber_of_a_steady_weight(gateway, broker, repeat_s=0)
     heard.wait_for("site/status", b"online")
     heard.publish("site/main/weight", b'{"value": null, "good": false}', retain=True)
     heard.publish("site/status", b"offline", retain=True)
