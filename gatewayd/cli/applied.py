@@ -21,10 +21,17 @@ def has_same_settings(channel: ChannelConfig, report: Report) -> bool:
     return bool(report.get("loaded", {}).get("settings") == channel.digest)
 
 
-def awaits_reload(config: Config, unit_id: int) -> bool:
-    """Whether the daemon serves this unit id by other settings than the files'. It is False if that can't be asked."""
+def running_status(config: Config) -> Report | None:
+    """Returns the status of the daemon that runs this configuration, or None if it can't be asked."""
     try:
-        status = call(config.path, "status")
+        return call(config.path, "status")
+    except Failure:
+        return None
+
+
+def awaits_reload(config: Config, status: Report, unit_id: int) -> bool:
+    """Whether the daemon serves this unit id by other settings than the files'. It is False if they can't be read."""
+    try:
         channels = as_the_daemon_names_it(config, status).channel
     except (Failure, Refused):
         return False
@@ -35,12 +42,9 @@ def awaits_reload(config: Config, unit_id: int) -> bool:
     )
 
 
-def has_another_unit_id(config: Config, settings: ChannelConfig) -> bool:
-    """Whether the daemon gives this unit id to another channel or device. It is False if that can't be asked."""
-    try:
-        channels = call(config.path, "status")["channels"]
-    except Failure:
-        return False
+def has_another_unit_id(settings: ChannelConfig, status: Report) -> bool:
+    """Whether the daemon gives this unit id to another channel or device."""
+    channels = status["channels"]
     names_by_unit = {report["unit"]: name for name, report in channels.items()}
     for name, report in channels.items():
         devices = report.get("devices", {})  # A daemon of 1.0 may run on after an upgrade, and has no devices.

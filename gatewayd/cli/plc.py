@@ -7,7 +7,7 @@ import re
 import struct
 import sys
 
-from gatewayd.cli.applied import awaits_reload, has_another_unit_id
+from gatewayd.cli.applied import awaits_reload, has_another_unit_id, running_status
 from gatewayd.cli.names import named_in_configuration
 from gatewayd.cli.options import DEFAULT_CONFIG, add_config_option
 from gatewayd.config.channel import ChannelConfig
@@ -75,9 +75,10 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError(f"unit id {unit_id} is a forwarded node, which has no handshake; use read or write")
     known = settings.tags if settings else {}
     uses_tags = args.action in ("read", "write") and not _is_register(args.words, known)
-    if config and args.host in _THIS_MACHINE:
-        reaches_another_unit = settings and args.unit is None and has_another_unit_id(config, settings)
-        if reaches_another_unit or (uses_tags and awaits_reload(config, unit_id)):
+    relies_on_files = uses_tags or args.unit is None
+    if config and relies_on_files and args.host in _THIS_MACHINE and (status := running_status(config)):
+        reaches_another_unit = settings and args.unit is None and has_another_unit_id(settings, status)
+        if reaches_another_unit or (uses_tags and awaits_reload(config, status, unit_id)):
             _object_to_unapplied_settings(args.action)
     with contextlib.closing(Client(address, unit_id, swaps_bytes, is_forwarded)) as client:
         return actions[args.action](client, args, known)
